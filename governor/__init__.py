@@ -1,0 +1,30 @@
+"""Picks an endpoint's next run. Pure: time is an argument, and nothing here does I/O."""
+
+from governor.choice import BACKOFF_CAP, count_missed, decide, upcoming
+from governor.state import (
+    Author,
+    Candidate,
+    Decision,
+    IntervalHint,
+    OneShot,
+    Pause,
+    Schedule,
+    Source,
+    State,
+)
+
+__all__ = [
+    "BACKOFF_CAP",
+    "Author",
+    "Candidate",
+    "Decision",
+    "IntervalHint",
+    "OneShot",
+    "Pause",
+    "Schedule",
+    "Source",
+    "State",
+    "count_missed",
+    "decide",
+    "upcoming",
+]

@@ -1,0 +1,92 @@
+"""What the Governor is told, and what it answers."""
+
+from datetime import datetime
+from typing import Literal
+
+from msgspec import Struct
+
+Source = Literal[
+    "baseline-cron",
+    "baseline-interval",
+    "baseline-at",
+    "ai-interval",
+    "ai-oneshot",
+    "clamped-min",
+    "clamped-max",
+    "paused",
+    "retry",
+    "manual",
+    "test",
+]
+Author = Literal["user", "rule", "model", "watch"]
+
+
+class Value(Struct, frozen=True, omit_defaults=True, rename="camel", gc=False):
+    """Immutable, and stored as camelCase JSON without its defaults."""
+
+
+class Schedule(Value, frozen=True):
+    """What the user set. Exactly one of `cron`, `interval_ms` and `at` is given."""
+
+    cron: str | None = None
+    interval_ms: int | None = None
+    at: datetime | None = None
+    timezone: str = "UTC"
+    min_interval_ms: int | None = None
+    max_interval_ms: int | None = None
+    offset_ms: int = 0  # this endpoint's fixed share of its jitter
+
+
+class IntervalHint(Value, frozen=True):
+    interval_ms: int
+    expires_at: datetime
+    by: Author
+    reason: str | None = None
+
+
+class OneShot(Value, frozen=True):
+    at: datetime
+    expires_at: datetime
+    by: Author
+    reason: str | None = None
+
+
+class Pause(Value, frozen=True):
+    until: datetime
+    by: Author
+    reason: str | None = None
+
+
+class State(Value, frozen=True):
+    """What has happened since the endpoint was made."""
+
+    since: datetime  # stands in for the last run until there is one
+    last_due_at: datetime | None = None
+    last_started_at: datetime | None = None
+    last_ended_at: datetime | None = None
+    failure_count: int = 0
+    interval_hint: IntervalHint | None = None
+    one_shot: OneShot | None = None
+    pause: Pause | None = None
+    retry_at: datetime | None = None
+    not_before: datetime | None = None  # from a Retry-After header
+    fired_at: datetime | None = None  # the run-once time that has had its run
+
+
+class Candidate(Value, frozen=True):
+    source: Source
+    at: datetime
+
+
+class Decision(Value, frozen=True):
+    """When to run, and everything needed to say why."""
+
+    at: datetime
+    source: Source
+    candidates: tuple[Candidate, ...]
+    winner: Source | None = None  # the candidate chosen, where a clamp or a pause then moved it
+    interval_ms: int | None = None  # the interval in force, after backoff and clamps
+    backoff: int = 1
+    by: Author | None = None  # who wrote the winning hint or the pause
+    reason: str | None = None
+    held_by: Literal["retry-after", "hint-expiry"] | None = None

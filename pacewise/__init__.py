@@ -1,0 +1,1 @@
+"""Pacewise, an adaptive scheduler."""

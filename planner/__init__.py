@@ -1,0 +1,1 @@
+"""The worker that reads responses and writes expiring hints."""

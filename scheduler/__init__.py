@@ -1,0 +1,1 @@
+"""The worker that claims due endpoints, acts and records the result."""
