@@ -1,0 +1,108 @@
+"""Conditions: CEL expressions over a run's response."""
+
+import re
+from collections.abc import Iterable, Mapping
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+from pacewise.condition_program import VARIABLES, Path, compiled, library_error
+from pacewise.condition_syntax import ConditionError
+from pacewise.condition_values import Evaluation, kind_of, plain
+
+__all__ = ["VARIABLES", "ConditionError", "check", "evaluate", "holds", "mentions", "paths"]
+
+
+def check(source: str) -> None:
+    """Raises ConditionError for broken syntax, an unknown name, or a condition over a limit."""
+    compiled(source)
+
+
+def mentions(source: str) -> frozenset[str]:
+    """The VARIABLES that `source` uses."""
+    return compiled(source).mentions
+
+
+def paths(source: str) -> frozenset[Path]:
+    """The field paths that `source` reads. A path ends at a list index or a computed key."""
+    return compiled(source).paths
+
+
+def holds(source: str, variables: Mapping[str, Any]) -> bool:
+    value = evaluate(source, variables)
+    if not isinstance(value, bool):
+        raise ConditionError(f"the condition gives {kind_of(value)}, not true or false")
+    return value
+
+
+def evaluate(source: str, variables: Mapping[str, Any]) -> Any:
+    """A JSON-like value. A timestamp comes back as ISO 8601 text, and a duration as milliseconds."""
+    program = compiled(source)
+    evaluation = Evaluation()
+    context = _pick(variables, program.paths)
+    for name in program.callbacks:
+        context[f"{name}_"] = getattr(evaluation, name)
+    try:
+        value = program.code.execute(context)
+    except BaseException as error:
+        message = _explain(error, evaluation, program.paths, variables)
+        raise ConditionError(evaluation.overrun or message) from None
+    if evaluation.overrun:
+        raise ConditionError(evaluation.overrun)
+    return value if isinstance(value, bool) else _as_json(value)
+
+
+def _pick(value: Any, wanted: Iterable[Path]) -> Any:
+    """Only the parts of `value` on the wanted paths, so that a large body costs no more than a small one."""
+    if not isinstance(value, Mapping):
+        return plain(value)
+    below: dict[str, list[Path]] = {}
+    for path in wanted:
+        if not path:
+            return plain(value)
+        below.setdefault(path[0], []).append(path[1:])
+    return {key: _pick(value[key], rest) for key, rest in below.items() if key in value}
+
+
+def _as_json(value: Any) -> Any:
+    match value:
+        case list():
+            return [_as_json(item) for item in value]
+        case dict():
+            return {key: _as_json(item) for key, item in value.items()}
+        case bytes():
+            return value.decode(errors="replace")
+        case datetime():
+            return value.replace(tzinfo=value.tzinfo or UTC).isoformat().replace("+00:00", "Z")
+        case timedelta():
+            return plain(value / timedelta(milliseconds=1))
+    return plain(value)
+
+
+def _explain(error: BaseException, evaluation: Evaluation, read: Iterable[Path], variables: Any) -> str:
+    message = library_error(error)
+    if evaluation.failure and re.match(r"Function '\w+_'", message):
+        return evaluation.failure
+    if isinstance(error, IndexError):
+        return f"the list has no item {message.rpartition(' ')[2]}"
+    mismatch = isinstance(error, TypeError)
+    for path in sorted(read):
+        value = variables
+        for depth, key in enumerate(path):
+            if not isinstance(value, Mapping):
+                if mismatch or key in message:
+                    return f"{_spell(path[:depth])} is {kind_of(value)}, so it has no field {key!r}"
+                break
+            if key not in value:
+                if f"'{key}'" in (error.args[0] if isinstance(error, KeyError) else message):
+                    return f"{_spell(path[: depth + 1])} is missing"
+                break
+            value = value[key]
+    if isinstance(error, KeyError):
+        return f"the field {' '.join(str(error.args[0]).split())[:100]} is missing"
+    if message.startswith("No such overload"):
+        return "an operator or function was given a value of the wrong type"
+    return message
+
+
+def _spell(path: Path) -> str:
+    return path[0] + "".join(f".{key}" if key.isidentifier() else f"[{key!r}]" for key in path[1:])
