@@ -1,5 +1,6 @@
 """Checks a condition's names and compiles it, with its arithmetic and loops routed through `Evaluation`."""
 
+import logging
 from difflib import get_close_matches
 from functools import lru_cache
 from typing import TYPE_CHECKING, NamedTuple
@@ -31,6 +32,9 @@ METHODS: dict[str, tuple[int, ...]] = {
 }
 
 Path = tuple[str, ...]
+
+# The library logs a warning for every error that it then raises.
+logging.getLogger("cel").setLevel(logging.ERROR)
 
 
 class Program(NamedTuple):

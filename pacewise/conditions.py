@@ -89,16 +89,16 @@ def _explain(error: BaseException, evaluation: Evaluation, read: Iterable[Path],
         value = variables
         for depth, key in enumerate(path):
             if not isinstance(value, Mapping):
-                if mismatch or key in message:
+                if mismatch or error.args == (key,):
                     return f"{_spell(path[:depth])} is {kind_of(value)}, so it has no field {key!r}"
                 break
             if key not in value:
-                if f"'{key}'" in (error.args[0] if isinstance(error, KeyError) else message):
+                if error.args == (key,) or f"variable or function: '{key}'" in message:
                     return f"{_spell(path[: depth + 1])} is missing"
                 break
             value = value[key]
     if isinstance(error, KeyError):
-        return f"the field {' '.join(str(error.args[0]).split())[:100]} is missing"
+        return f"the field {str(error.args[0])[:100]!r} is missing"
     if message.startswith("No such overload"):
         return "an operator or function was given a value of the wrong type"
     return message
