@@ -1,0 +1,171 @@
+"""The PostgreSQL server that `pacewise up` runs when no database URL is set."""
+
+import os
+import signal
+import subprocess
+import time
+from collections.abc import Mapping
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Literal, Self
+from urllib.parse import quote
+
+from pacewise.errors import SetupError
+from pacewise.store import embedded_annex as annex
+from pacewise.store import embedded_data as data
+from pacewise.store import embedded_locks as locks
+from pacewise.store import embedded_programs as programs
+from pacewise.store.embedded_log import ServerLog
+
+SETTINGS = {
+    "max_connections": "200",
+    "shared_buffers": "256MB",
+    "max_wal_size": "2GB",
+    "random_page_cost": "1.1",
+    "jit": "off",
+    # Schedule rows are rewritten on every run, so their dead versions must go soon.
+    "autovacuum_naptime": "10s",
+    "autovacuum_vacuum_scale_factor": "0.05",
+    "autovacuum_vacuum_cost_limit": "2000",
+    # Statements and error details can quote users' data.
+    "log_min_error_statement": "panic",
+    "log_error_verbosity": "terse",
+    "log_checkpoints": "off",
+}
+_START_SECONDS = 600
+_STOP_STEPS = [(signal.SIGINT, 60), (signal.SIGQUIT, 10), (signal.SIGKILL, 10)]
+_LONGEST_SOCKET_FOLDER = 103 - len("/.s.PGSQL.65535")
+
+
+class EmbeddedServer:
+    """Keeps all its data in `folder`, and listens on a socket there that only the caller can reach."""
+
+    def __init__(
+        self, folder: Path, *, settings: Mapping[str, str] = {}, tcp_port: int | None = None
+    ) -> None:
+        self.folder = folder.resolve()
+        self.tcp_port = tcp_port
+        self._data = self.folder / "data"
+        self._port = tcp_port or 5432
+        self._settings = {
+            **SETTINGS,
+            "listen_addresses": "127.0.0.1" if tcp_port else "",
+            "port": str(self._port),
+            "unix_socket_directories": ".",
+            "unix_socket_permissions": "0700",
+            **settings,
+        }
+        # A comma in a URL's host would separate two hosts.
+        self._needs_link = len(os.fsencode(self._data)) > _LONGEST_SOCKET_FOLDER or "," in str(self._data)
+        self._process: subprocess.Popen[bytes] | None = None
+        self._as_owner: ExitStack | None = None
+        self._as_server = ExitStack()
+
+    def __enter__(self) -> Self:
+        self.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    @property
+    def url(self) -> str:
+        """Known once the server has been started for the first time, by this process or another."""
+        host = quote(os.fsencode(self._sockets()), safe="")
+        return f"postgresql://{self._credentials()}@/{data.NAME}?host={host}&port={self._port}"
+
+    @property
+    def tcp_url(self) -> str:
+        if not self.tcp_port:
+            raise ValueError("The server was given no tcp_port.")
+        return f"postgresql://{self._credentials()}@127.0.0.1:{self.tcp_port}/{data.NAME}"
+
+    @property
+    def pid(self) -> int | None:
+        return self._process.pid if self._process and self.alive() else None
+
+    def alive(self) -> bool:
+        """Whether the server that this object started still runs."""
+        return self._process is not None and self._process.poll() is None
+
+    def reachable(self) -> bool:
+        """Whether a server listens at `url`, whoever started it."""
+        return locks.answers(self._sockets())
+
+    def start(self) -> None:
+        """Return once the server accepts connections. Also restarts one that has died."""
+        if self.alive():
+            return
+        try:
+            self._start()
+        except BaseException as error:
+            self.stop("immediate")
+            if isinstance(error, OSError):
+                raise SetupError(f"The embedded database in {self.folder} cannot start: {error}") from error
+            raise
+
+    def stop(self, mode: Literal["fast", "immediate"] = "fast") -> None:
+        """An immediate stop skips the checkpoint, like a crash. Neither loses a commit."""
+        if self._process:
+            for number, seconds in _STOP_STEPS[mode == "immediate" :]:
+                self._process.send_signal(number)
+                with suppress(subprocess.TimeoutExpired):
+                    self._process.wait(seconds)
+                    break
+            self._process = None
+        self._as_server.close()
+        if self._as_owner:
+            self._as_owner.close()
+            self._as_owner = None
+
+    def _start(self) -> None:
+        self._as_server.close()
+        if self._data.exists():
+            data.check_version(self._data)
+        runner = self._take_folder()
+        if not self._data.exists():
+            data.create(self._data, runner, durable=self._settings.get("fsync") != "off")
+        ids = programs.server_ids()
+        locks.clear_stale_files(self._data)
+        data.hand_over(self._data, ids)
+        self._data.chmod(0o700)
+
+        log = ServerLog(self.folder / "postgres.log")
+        self._as_server.callback(log.close)
+        stale = locks.pid_file(self._data)
+        argv = ["postgres", *(f"--{name}={value}" for name, value in self._settings.items())]
+        self._process = runner.start(
+            argv, self._data, ids, log.descriptor, stale_pid=locks.recorded_pid(self._data)
+        )
+        deadline = time.monotonic() + _START_SECONDS
+        while (lines := locks.pid_file(self._data)) == stale or lines[7:8] != ["ready"]:
+            if not self.alive() or time.monotonic() > deadline:
+                raise SetupError(f"The embedded database did not start. From {log.path}:\n{log.last_lines()}")
+            time.sleep(0.01)
+
+    def _take_folder(self) -> programs.Programs:
+        """Become the folder's only user, and make the socket and the programs reachable."""
+        if self._as_owner is None:
+            self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self.folder.chmod(0o700)
+            self._as_owner = ExitStack()
+            locks.hold_as_owner(self.folder, self._as_owner)
+            self._as_owner.callback(annex.remove, self.folder)
+        needs_copy = programs.needs_copy()
+        root, inherited = programs.installation(), []
+        if needs_copy or self._needs_link:
+            place = annex.create(self.folder, executable=needs_copy)
+            inherited.append(locks.hold_against_cleaners(place, self._as_server))
+            (place / "socket").unlink(missing_ok=True)
+            (place / "socket").symlink_to(self._data)
+        inherited.append(locks.hold_as_server(self._data, self._sockets(), self._as_server))
+        if needs_copy:
+            root = programs.copy_programs(place / "programs")
+        return programs.Programs(root, inherited)
+
+    def _sockets(self) -> Path:
+        place = annex.recorded(self.folder) if self._needs_link else None
+        return place / "socket" if place else self._data
+
+    def _credentials(self) -> str:
+        return f"{data.NAME}:{data.read_password(self._data)}"
