@@ -1,0 +1,52 @@
+"""Signatures on calls, as Standard Webhooks specifies them."""
+
+import base64
+import hmac
+import secrets
+from collections.abc import Mapping, Sequence
+
+PREFIX = "whsec_"
+
+
+def new_secret() -> str:
+    return PREFIX + base64.b64encode(secrets.token_bytes(32)).decode()
+
+
+def key_of(secret: str) -> bytes:
+    """The key that a secret spells. The prefix and the base64 padding are optional."""
+    encoded = secret.removeprefix(PREFIX)
+    try:
+        key = base64.b64decode(encoded + "=" * (-len(encoded) % 4), validate=True)
+    except ValueError:
+        key = b""
+    if not key:
+        raise ValueError(f"A signing secret is {PREFIX} followed by base64.")
+    return key
+
+
+def sign(keys: Sequence[bytes], message_id: str, timestamp: int, body: bytes) -> dict[str, str]:
+    """The three headers, with one signature for each key so that secrets can be rotated."""
+    content = f"{message_id}.{timestamp}.".encode() + body
+    return {
+        "webhook-id": message_id,
+        "webhook-timestamp": str(timestamp),
+        "webhook-signature": " ".join(
+            ["v1," + base64.b64encode(hmac.digest(key, content, "sha256")).decode() for key in keys]
+        ),
+    }
+
+
+def verify(
+    keys: Sequence[bytes], headers: Mapping[str, str], body: bytes, now: float, tolerance: float = 300
+) -> bool:
+    """Whether one of the keys signed this body within `tolerance` seconds of `now`."""
+    given = {name.lower(): value for name, value in headers.items()}
+    try:
+        timestamp = int(given["webhook-timestamp"])
+        if abs(now - timestamp) > tolerance:
+            return False
+        expected = sign(keys, given["webhook-id"], timestamp, body)["webhook-signature"].encode().split()
+        offered = given["webhook-signature"].encode().split()
+    except (KeyError, ValueError, OverflowError):
+        return False
+    return any(hmac.compare_digest(ours, theirs) for ours in expected for theirs in offered)

@@ -1,0 +1,181 @@
+"""One HTTP call: guarded, within one deadline and a size cap, its outcome ready to store."""
+
+import asyncio
+import os
+import ssl
+import time
+from collections.abc import Sequence
+from typing import Self
+
+import aiohttp
+import msgspec
+from yarl import URL
+
+from scheduler import urls
+from scheduler.connections import NOT_RESENT, Connector
+from scheduler.guard import Network, Refused
+from scheduler.masking import mask
+from scheduler.responses import charset_of, clean, retry_after, storable, storable_headers
+
+USER_AGENT = "Pacewise"
+MAX_REDIRECTS = 5
+MAX_HEADER_LINE_BYTES = 32 * 1024
+
+_REDIRECTS = frozenset({301, 302, 303, 307, 308})
+# Connections are shared between endpoints: a wrong length would spill one call into the next.
+_FRAMING = frozenset({"content-length", "transfer-encoding"})
+
+
+class Reply(msgspec.Struct, gc=False):
+    """With an `error` the call failed, even if a status and part of the body had arrived."""
+
+    status: int | None = None
+    headers: dict[str, str] = {}
+    body: bytes | None = None
+    truncated: bool = False
+    error: str | None = None
+    timed_out: bool = False
+    refused: bool = False
+    retry_after: float | None = None
+
+
+class _Failed(Exception):
+    """Carries a message that is fit to show."""
+
+
+class Caller:
+    def __init__(self, networks: Sequence[Network]) -> None:
+        self._networks = tuple(networks)
+
+    async def __aenter__(self) -> Self:
+        self._session = aiohttp.ClientSession(
+            connector=Connector(self._networks),
+            cookie_jar=aiohttp.DummyCookieJar(),
+            headers={aiohttp.hdrs.USER_AGENT: USER_AGENT},
+            timeout=aiohttp.ClientTimeout(total=None),
+            trust_env=False,
+            read_bufsize=64 * 1024,
+            max_line_size=MAX_HEADER_LINE_BYTES,
+            max_field_size=MAX_HEADER_LINE_BYTES,
+        )
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._session.close()
+
+    async def call(
+        self,
+        method: str,
+        url: str,
+        headers: dict[str, str],
+        body: bytes | None,
+        *,
+        timeout_ms: int,
+        max_bytes: int,
+        secrets: Sequence[str] = (),
+    ) -> Reply:
+        """Raises nothing but cancellation. `max_bytes` counts the body after decompression."""
+        reply = Reply()
+        response = None
+        data = bytearray()
+        deadline = asyncio.timeout(timeout_ms / 1000)
+        try:
+            async with deadline:
+                response = await self._request(method, url, headers, body)
+                content = response.content
+                while len(data) <= max_bytes and not content.at_eof():
+                    data += await content.readany()
+        except Exception as error:
+            reply.timed_out = deadline.expired()
+            reply.refused = isinstance(error, Refused)
+            cause = f"Timed out after {timeout_ms} ms." if reply.timed_out else _cause(error, method)
+            reply.error = mask(clean(cause), secrets)
+        finally:
+            # A response that was read to its end has already given its connection back.
+            if response is not None and not response.closed:
+                response.close()
+        if response is None:
+            return reply
+        reply.status = response.status
+        reply.headers = storable_headers(response.headers, secrets)
+        reply.truncated = len(data) > max_bytes or (reply.error is not None and bool(data))
+        charset = charset_of(response.headers.get(aiohttp.hdrs.CONTENT_TYPE, ""))
+        reply.body = storable(bytes(data[:max_bytes]), charset, truncated=reply.truncated, secrets=secrets)
+        if reply.status in (429, 503):
+            reply.retry_after = retry_after(response.headers.get("Retry-After", ""), time.time())
+        return reply
+
+    async def _request(
+        self, method: str, url: str, headers: dict[str, str], body: bytes | None
+    ) -> aiohttp.ClientResponse:
+        try:
+            target = urls.parse(url)
+        except ValueError:
+            raise _Failed("The URL is not a valid http or https URL.") from None
+        if not _FRAMING.isdisjoint(map(str.lower, headers)):
+            headers = {name: value for name, value in headers.items() if name.lower() not in _FRAMING}
+        for _ in range(MAX_REDIRECTS + 1):
+            response = await self._session.request(
+                method, target, headers=headers, data=body or None, allow_redirects=False
+            )
+            if response.status not in _REDIRECTS or not response.headers.get("Location"):
+                return response
+            response.close()
+            if _becomes_get(response):
+                method, body = "GET", None
+                headers = {name: value for name, value in headers.items() if not _describes_body(name)}
+            previous, target = target, _location(target, response)
+            if not urls.same_origin(previous, target):
+                headers = {name: value for name, value in headers.items() if body and _describes_body(name)}
+        raise _Failed(f"Stopped after {MAX_REDIRECTS} redirects.")
+
+
+def _becomes_get(redirect: aiohttp.ClientResponse) -> bool:
+    if redirect.status == 303:
+        return redirect.method != "HEAD"
+    return redirect.status in (301, 302) and redirect.method == "POST"
+
+
+def _describes_body(header: str) -> bool:
+    return header.lower() in ("content-type", "content-encoding")
+
+
+def _location(url: URL, redirect: aiohttp.ClientResponse) -> URL:
+    try:
+        return urls.follow(url, redirect.headers["Location"])
+    except ValueError:
+        raise _Failed("The server redirected to something that is not a valid http or https URL.") from None
+
+
+def _cause(error: Exception, method: str) -> str:
+    """aiohttp's own messages quote URLs and headers, so none of them is passed on."""
+    match error:
+        case Refused() | _Failed():
+            return str(error)
+        case aiohttp.ClientConnectorDNSError():
+            return f"Could not resolve {error.host}: {error.os_error.strerror}."
+        case aiohttp.ClientConnectorCertificateError():
+            reason = getattr(error.certificate_error, "verify_message", "it is not valid")
+            return f"The TLS certificate of {error.host} was not accepted: {reason.rstrip('.')}."
+        case aiohttp.ClientConnectorError():
+            return f"Could not connect to {error.host} port {error.port}: {_os_cause(error.os_error)}."
+        case aiohttp.ClientPayloadError() | aiohttp.http.HttpProcessingError():
+            return "The response body was cut short or could not be decoded."
+        case aiohttp.ClientResponseError():
+            return "The server's answer was not valid HTTP, or its headers were too large."
+        case aiohttp.ClientConnectionError() | OSError():
+            lost = "The connection was lost before the answer was complete."
+            if method.upper() in NOT_RESENT:
+                return f"{lost} The {method.upper()} may have been received, so it was not sent again."
+            return lost
+        case ValueError():
+            return (
+                "The request could not be sent: check the method, the headers and the URL's host and login."
+            )
+    return f"The call failed with {type(error).__name__}."
+
+
+def _os_cause(error: OSError) -> str:
+    if isinstance(error, ssl.SSLError):
+        return f"the TLS handshake failed ({error.reason})"
+    return os.strerror(error.errno) if error.errno else "no connection could be made"

@@ -1,0 +1,166 @@
+"""Turns whatever an endpoint answers into something that can be stored."""
+
+import codecs
+import re
+from collections.abc import Mapping, Sequence
+from datetime import UTC
+from email.utils import parsedate_to_datetime
+from encodings.aliases import aliases
+
+import msgspec
+
+from scheduler.masking import mask
+
+MAX_JSON_DEPTH = 64
+MAX_HEADER_BYTES = 4096
+MAX_RETRY_AFTER_SECONDS = 24 * 3600.0
+
+# The UTF-32 marks come first: the little-endian one starts like UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf_32",
+    codecs.BOM_UTF32_BE: "utf_32",
+    codecs.BOM_UTF16_LE: "utf_16",
+    codecs.BOM_UTF16_BE: "utf_16",
+    codecs.BOM_UTF8: "utf_8_sig",
+}
+_ANY_MARK = tuple(_MARKS)
+# A closed table: Python also has codecs that are no charsets, and remembers every name it is asked for.
+_CHARSETS = {name: name for name in (*aliases.values(), "koi8_u", "cp874")} | aliases
+_SUPERSETS = {"ascii": "utf_8", "gb2312": "gb18030", "gbk": "gb18030"}
+
+_UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
+_SUSPECT_ESCAPE = re.compile(r"\\u(?:0000|[dD][89a-fA-F])")
+_SOUND_OR_UNSTORABLE_ESCAPE = re.compile(
+    r"(\\\\|\\u[dD][89abAB][0-9a-fA-F]{2}\\u[dD][c-fC-F][0-9a-fA-F]{2})|\\u(?:0000|[dD][89a-fA-F][0-9a-fA-F]{2})"
+)
+_STRING_OR_NUMBER = re.compile(r'"(?:[^"\\]++|\\.)*+"|-?[0-9][0-9.eE+-]*')
+_AS_BRACKETS = bytes.maketrans(b"{}", b"[]")
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
+_SECONDS = re.compile(r"[0-9]+(?:\.[0-9]+)?")
+
+_encode = msgspec.json.Encoder().encode
+_decode = msgspec.json.Decoder().decode
+
+
+def clean(text: str) -> str:
+    """Replaces NUL and lone surrogates, which PostgreSQL cannot store."""
+    if text.isascii() and "\x00" not in text:
+        return text
+    return _UNSTORABLE.sub("\ufffd", text)
+
+
+def storable(
+    data: bytes, charset: str | None = None, *, truncated: bool = False, secrets: Sequence[str] = ()
+) -> bytes | None:
+    """A body as UTF-8 JSON: itself if it is JSON, otherwise a string of its text. None if empty.
+
+    JSON stays text if it is truncated, nested deeper than MAX_JSON_DEPTH, or holds a number that
+    cannot be read back (NaN, Infinity, 1e999, an integer of thousands of digits).
+    """
+    if not data:
+        return None
+    codec = _codec(data, charset)
+    if codec == "utf_8" and not truncated and b"\\u" not in data and _is_json(data):
+        return _masked_json(data.decode(), secrets) if secrets else data
+    try:
+        text = clean(data.decode(codec, "replace"))
+    except (LookupError, ValueError):
+        text = clean(data.decode(errors="replace"))
+    if truncated:
+        return _encode(mask(text.rstrip("\ufffd") or text, secrets, truncated=True))
+    mended = text
+    if _SUSPECT_ESCAPE.search(text):
+        mended = _SOUND_OR_UNSTORABLE_ESCAPE.sub(lambda escape: escape[1] or "\\ufffd", text)
+    if _is_json(data := mended.encode()):
+        return _masked_json(mended, secrets) if secrets else data
+    return _encode(mask(text, secrets) if secrets else text)
+
+
+def _codec(data: bytes, charset: str | None) -> str:
+    if data.startswith(_ANY_MARK):
+        return next(codec for mark, codec in _MARKS.items() if data.startswith(mark))
+    if charset is None:
+        return "utf_8"
+    codec = _CHARSETS.get(charset.lower().replace("-", "_"), "utf_8")
+    return _SUPERSETS.get(codec, codec)
+
+
+def _is_json(data: bytes) -> bool:
+    if len(data) > 2 * MAX_JSON_DEPTH and _too_deep(data):
+        return False
+    try:
+        _decode(data)
+    except (msgspec.DecodeError, ValueError, RecursionError):
+        return False
+    return True
+
+
+def _too_deep(data: bytes) -> bool:
+    """Exact for valid JSON, and builds no values."""
+    if data.count(b"[") + data.count(b"{") <= MAX_JSON_DEPTH:
+        return False
+    structure = data.replace(b"\\\\", b"").replace(b'\\"', b"").translate(_AS_BRACKETS, _NOT_STRUCTURE)
+    brackets = b"".join(structure.replace(b'""', b"").split(b'"')[::2])
+    for _ in range(MAX_JSON_DEPTH):
+        brackets = brackets.replace(b"[]", b"")
+    return bool(brackets)
+
+
+def _masked_json(text: str, secrets: Sequence[str]) -> bytes:
+    if mask(text, secrets) == text:
+        return text.encode()
+
+    def masked(token: re.Match[str]) -> str:
+        value = _decode(token[0]) if token[0][0] == '"' else token[0]
+        hidden = mask(value, secrets)
+        return token[0] if hidden == value else _encode(hidden).decode()
+
+    # Value by value keeps the JSON whole. The second pass is for a secret that spans values.
+    text = mask(_STRING_OR_NUMBER.sub(masked, text), secrets)
+    return data if _is_json(data := text.encode()) else _encode(text)
+
+
+def storable_headers(headers: Mapping[str, str], secrets: Sequence[str] = ()) -> dict[str, str]:
+    """Lower-case names, repeats joined, no cookies. Past MAX_HEADER_BYTES as JSON, the longest go."""
+    kept = {name.lower(): value for name, value in headers.items()}
+    if len(kept) < len(headers):
+        kept = {}
+        for name, value in headers.items():
+            name = name.lower()
+            kept[name] = f"{kept[name]}, {value}" if name in kept else value
+    kept.pop("set-cookie", None)
+    try:
+        encoded = _encode(kept)
+        if len(encoded) <= MAX_HEADER_BYTES and b"\\" not in encoded and not secrets:
+            return kept
+        text = encoded.decode()
+        if len(encoded) <= MAX_HEADER_BYTES and "\\u0000" not in text and mask(text, secrets) == text:
+            return kept
+    except UnicodeError:
+        pass
+    pairs = [(mask(clean(name), secrets), mask(clean(value), secrets)) for name, value in kept.items()]
+    room = MAX_HEADER_BYTES
+    kept = {}
+    for size, (name, value) in sorted((len(_encode(pair)), pair) for pair in pairs):
+        room -= size
+        if room >= 0:
+            kept[name] = value
+    return kept
+
+
+def charset_of(content_type: str) -> str | None:
+    if "=" not in content_type:
+        return None
+    return content_type.lower().partition("charset=")[2].partition(";")[0].strip("\"' ") or None
+
+
+def retry_after(value: str, now: float) -> float | None:
+    """The seconds that a Retry-After header asks for, capped. None if it is past or unreadable."""
+    if _SECONDS.fullmatch(value := value.strip()):
+        return min(float(value), MAX_RETRY_AFTER_SECONDS)
+    try:
+        date = parsedate_to_datetime(value)
+        seconds = date.replace(tzinfo=date.tzinfo or UTC).timestamp() - now
+    except (ValueError, OverflowError):
+        return None
+    return min(seconds, MAX_RETRY_AFTER_SECONDS) if seconds >= 0 else None
