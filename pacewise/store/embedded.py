@@ -24,7 +24,7 @@ SETTINGS = {
     "random_page_cost": "1.1",
     "jit": "off",
     # Schedule rows are rewritten on every run, so their dead versions must go soon.
-    "autovacuum_naptime": "10s",
+    "autovacuum_naptime": "20s",
     "autovacuum_vacuum_scale_factor": "0.05",
     "autovacuum_vacuum_cost_limit": "2000",
     # Statements and error details can quote users' data.
@@ -147,6 +147,11 @@ class EmbeddedServer:
         """Become the folder's only user, and make the socket and the programs reachable."""
         if self._as_owner is None:
             self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if (owner := self.folder.stat().st_uid) != os.geteuid():
+                raise SetupError(
+                    f"{self.folder} belongs to another user (uid {owner}). "
+                    "Run Pacewise as that user, or take the folder over with `chown -R`."
+                )
             self.folder.chmod(0o700)
             self._as_owner = ExitStack()
             locks.hold_as_owner(self.folder, self._as_owner)
