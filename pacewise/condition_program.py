@@ -103,6 +103,7 @@ class _Writer:
     def __init__(self) -> None:
         self.paths: set[Path] = set()
         self.callbacks: set[str] = set()
+        self.lists = 0
 
     def callback(self, name: str, *arguments: str) -> str:
         self.callbacks.add(name)
@@ -167,9 +168,16 @@ class _Writer:
             raise ConditionError(f"{node.text}() takes a name first, as in items.{node.text}(x, x > 0)")
         if len(bound) == DEEPEST_LOOPS:
             raise ConditionError(f"loops such as {node.text}() can be nested only {DEEPEST_LOOPS} deep")
-        written = [self.write(step, (*bound, variable.text)) for step in steps]
-        if node.text == "map":
-            written[-1] = self.callback("keep", written[-1])
-        # CEL carries on past an error in a loop, so a spent budget has to skip the work instead of raising.
-        guarded = ", ".join(f"{self.callback('step')} ? {step} : false" for step in written)
-        return f"{self.write(items, bound)}.{node.text}({variable.text}, {guarded})"
+        source, name = self.write(items, bound), variable.text
+        written = [self.write(step, (*bound, name)) for step in steps]
+        # all() and exists() carry on past an error, so the budget is checked before each step's work.
+        guard = self.callback("step")
+        if node.text not in ("filter", "map"):
+            return f"{source}.{node.text}({name}, {guard} ? {written[0]} : false)"
+        # The library's own filter() and map() copy their result at every step, which takes quadratic time.
+        self.lists += 1
+        slot = str(self.lists)
+        item = name if node.text == "filter" else self.callback("charge", written.pop())
+        work = f"{written[0] if written else 'true'} ? {self.callback('append', slot, item)} : true"
+        loop = f"{source}.all({name}, {guard} ? ({work}) : false)"
+        return self.callback("finish", self.callback("begin", slot), loop)

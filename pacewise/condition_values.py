@@ -87,6 +87,7 @@ class Evaluation:
         self.overrun = ""
         self.steps = 0
         self.deadline = 0.0
+        self.lists: dict[int, list[Any]] = {}  # what each filter() and map() has built so far
 
     def fail(self, message: str) -> NoReturn:
         self.failure = message
@@ -131,18 +132,28 @@ class Evaluation:
         return plain(index)
 
     def step(self) -> bool:
-        """Whether a loop may do its next step."""
-        if self.overrun:
-            return False
         self.steps += 1
         self.deadline = self.deadline or thread_time() + MOST_CPU_SECONDS
         if self.steps > MOST_STEPS:
-            self.overrun = f"its loops take more than {MOST_STEPS:,} steps"
+            self.overrun = self.overrun or f"its loops take more than {MOST_STEPS:,} steps"
         elif thread_time() > self.deadline:
             self.overrun = f"its loops take more than {MOST_CPU_SECONDS:g} s of processor time"
-        return not self.overrun
+        if self.overrun:
+            self.fail(self.overrun)
+        return True
 
-    def keep(self, value: Any) -> Any:
+    def begin(self, slot: int) -> int:
+        self.lists[slot] = []
+        return slot
+
+    def append(self, slot: int, value: Any) -> bool:
+        self.lists[slot].append(value)
+        return True
+
+    def finish(self, slot: int, _: bool) -> list[Any]:
+        return self.lists.pop(slot)
+
+    def charge(self, value: Any) -> Any:
         """Charges for the size of what map() builds, which could otherwise double with every map()."""
         pending = [value]
         while pending and self.steps <= MOST_STEPS:
@@ -152,4 +163,6 @@ class Evaluation:
             elif isinstance(item, list | dict):
                 self.steps += len(item)
                 pending += [*item, *item.values()] if isinstance(item, dict) else item
-        return value if self.steps <= MOST_STEPS or self.step() else None
+        if self.steps > MOST_STEPS:
+            self.step()
+        return value

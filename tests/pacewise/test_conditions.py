@@ -82,6 +82,9 @@ RUN = {
         ("body.items.map(x, x > 10, x / 2)", [10.25, 15]),
         ("body.items.filter(x, x > 10).size()", 2),
         ("body.rows.all(r, body.items.exists(i, i > r.n))", True),
+        ("body.rows.map(r, body.items.filter(i, i > r.n * 15).map(i, i + r.n))", [[21.5, 31], []]),
+        ("body.rows.filter(r, r.n > 1)", [{"n": 2}]),
+        ("body.queue.map(key, key)", ["depth"]),
         ("body.rows.exists_one(body, body.n == 2)", True),
         ("[abs(-2.5), min(body.items), max(1, body.x)]", [2.5, 10, 2.5]),
         ("{'a': 1 + 1.0}", {"a": 2}),
@@ -134,6 +137,7 @@ def test_check_names_the_cause(source, cause):
 
 def test_the_deepest_conditions_allowed_run():
     assert evaluate("1" + "+1" * 32, {}) == 33
+    assert evaluate("[1]" + ".map(x, x)" * 31, {}) == [1]
     assert holds("!" * 32 + "true", {})
     assert evaluate("size(" + "[" * 31 + "1" + "]" * 31 + ")", {}) == 1
 
@@ -146,6 +150,9 @@ def test_the_deepest_conditions_allowed_run():
         ("durationMs > 1", "durationMs is missing"),
         ("body.nothing.a > 1", "body.nothing is null, so it has no field 'a'"),
         ("body.rows[0].m > 1", "the field 'm' is missing"),
+        ("[0, 1].map(x, 1 / x) == [1]", "division by zero"),
+        ("[{}, {'m': true}].filter(x, x.m) == []", "the field 'm' is missing"),
+        ("[1].filter(x, x) == []", "wrong type"),
         ("body.items[5] > 1", "no item 5"),
         ("body.nothing > 1", "cannot apply > to null and a number"),
         ("body.text * 2 > 1", "cannot apply * to text and a number"),
