@@ -12,6 +12,7 @@ SHORTEST_MS = 1000  # no maximum interval brings runs closer than this
 HORIZON = datetime(9000, 1, 1, tzinfo=UTC)  # looking past it could overflow a datetime
 MOST_MISSED_TICKS = 100  # counting cron ticks costs time for each one
 MS = timedelta(milliseconds=1)
+INSTANT = timedelta.resolution
 
 
 def decide(now: datetime, schedule: Schedule, state: State) -> Decision | None:
@@ -61,8 +62,11 @@ def count_missed(schedule: Schedule, interval_ms: int | None, due_at: datetime, 
 
 def _choose(now: datetime, schedule: Schedule, state: State) -> Decision | None:
     earliest = max(now, state.not_before) if state.not_before else now
-    best = _baseline(earliest, schedule, state)
+    best = _baseline(now, schedule, state)
     candidates = best.candidates if best else ()
+    if best and schedule.cron and best.at < earliest:
+        # Retry-After moves a cron run to a later tick. The last tick has none, and only waits.
+        best = replace(_baseline(earliest - INSTANT, schedule, state) or best, held_by="retry-after")
 
     hint = state.interval_hint
     if hint and hint.expires_at > now and schedule.at is None:
@@ -71,7 +75,7 @@ def _choose(now: datetime, schedule: Schedule, state: State) -> Decision | None:
         best = Decision(at, "ai-interval", (), interval_ms=hint.interval_ms, by=hint.by, reason=hint.reason)
         if at > hint.expires_at:
             # A hint can postpone a run only for as long as it lasts.
-            lapsed = _baseline(max(earliest, hint.expires_at), schedule, state)
+            lapsed = _baseline(max(earliest, hint.expires_at) - INSTANT, schedule, state)
             if lapsed and lapsed.at < hint.expires_at:
                 best = replace(lapsed, at=hint.expires_at, held_by="hint-expiry")
             elif lapsed and lapsed.at < at:
@@ -119,7 +123,7 @@ def _tick(after: datetime, expression: str, schedule: Schedule) -> datetime | No
 
 
 def _count(interval_ms: int, state: State) -> datetime:
-    """One interval from the last due time, so that runs do not drift; from the run's end if it ran past that."""
+    """One interval from the last due time, so runs do not drift; from the run's end if it ran past that."""
     step = interval_ms * MS
     at = (state.last_due_at or state.since) + step
     ended = state.last_ended_at
@@ -137,5 +141,7 @@ def _clamp(now: datetime, schedule: Schedule, state: State, decision: Decision) 
     if shortest := schedule.min_interval_ms:
         soonest = (state.last_started_at or state.since) + shortest * MS
         if decision.at < soonest:
-            decision = replace(decision, at=soonest, source="clamped-min", winner=winner, interval_ms=shortest)
+            decision = replace(
+                decision, at=soonest, source="clamped-min", winner=winner, interval_ms=shortest
+            )
     return decision

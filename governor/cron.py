@@ -1,31 +1,143 @@
-"""Cron expressions, as Debian cron reads them."""
+"""Cron expressions, as Debian cron reads them.
 
-from datetime import UTC, datetime
+When the clocks change, an expression with a fixed time runs once: on the first pass through a repeated
+hour, or as a skipped hour ends. One whose minute or hour starts with * runs whenever the clock shows a match.
+"""
+
+from bisect import bisect_left
+from datetime import MAXYEAR, UTC, datetime, timedelta
+from functools import lru_cache
 from zoneinfo import ZoneInfo
 
-from croniter import croniter
+from governor.cron_syntax import CronError, Pattern, parse
 
+__all__ = ["CronError", "check_timezone", "describe", "next_after"]
 
-class CronError(ValueError):
-    """An expression or time zone that cannot be used. The message names the cause."""
+ZERO = timedelta()
+SECOND = timedelta(seconds=1)
+LONGEST_ZONE = 64
+MACHINE_ZONES = ("localtime", "posixrules")  # these differ from one worker to the next
+MOST_CLOCK_CHANGES = 100  # an expression that matches only skipped hours has no next time
 
 
 def check_timezone(timezone: str) -> None:
-    try:
-        ZoneInfo(timezone)
-    except (KeyError, ValueError, OSError) as error:
-        raise CronError(f"unknown time zone {timezone!r}") from error
+    _zone(timezone)
 
 
 def next_after(expression: str, timezone: str, after: datetime) -> datetime | None:
-    try:
-        times = croniter(expression, after.astimezone(ZoneInfo(timezone)), second_at_beginning=True)
-        return times.get_next(datetime).astimezone(UTC)
-    except ValueError as error:
-        raise CronError(str(error)) from error
+    """The first time strictly after `after`, in UTC; None when there are no more."""
+    zone = _zone(timezone)
+    earliest = None
+    for pattern in parse(expression):
+        try:
+            first = _first_fixed if pattern.fixed_time else _first_shown
+            at = first(pattern, zone, after.astimezone(UTC).replace(microsecond=0))
+        except OverflowError:
+            continue
+        if at and (earliest is None or at < earliest):
+            earliest = at
+    return earliest
 
 
 def describe(expression: str) -> str:
-    from cron_descriptor import get_description
+    from governor.cron_words import words
 
-    return get_description(expression)
+    text = "; ".join(dict.fromkeys(map(words, parse(expression))))
+    return text[0].upper() + text[1:]
+
+
+@lru_cache(maxsize=1024)
+def _zone(name: str) -> ZoneInfo:
+    unknown = CronError(f"unknown time zone {name[:LONGEST_ZONE]!r}; use an IANA name such as Europe/Berlin")
+    if len(name) > LONGEST_ZONE or name in MACHINE_ZONES:
+        raise unknown
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError, TypeError, ImportError) as error:
+        raise unknown from error
+
+
+def _first_fixed(pattern: Pattern, zone: ZoneInfo, after: datetime) -> datetime | None:
+    local = after.astimezone(zone)
+    if local.fold:
+        # Everything in a repeated hour ran on the first pass.
+        local = (_change(local) - SECOND).astimezone(zone)
+    wall = _match(pattern, local + SECOND)
+    if wall is None:
+        return None
+    return _change(wall) if _jump(wall) > ZERO else wall.astimezone(UTC)
+
+
+def _first_shown(pattern: Pattern, zone: ZoneInfo, after: datetime) -> datetime | None:
+    start = after + SECOND
+    for _ in range(MOST_CLOCK_CHANGES):
+        local = start.astimezone(zone)
+        wall = _match(pattern, local)
+        if not local.fold and _jump(local):
+            # On the first pass through a repeated hour, the second pass comes before any later wall time.
+            change = _change(local)
+            if wall is None or wall.astimezone(UTC) >= change:
+                start = change
+                continue
+        if wall is None:
+            return None
+        if _jump(wall) > ZERO:
+            start = _change(wall)
+            continue
+        at = wall.astimezone(UTC)
+        return at if at >= start else wall.replace(fold=1).astimezone(UTC)
+    return None
+
+
+def _jump(wall: datetime) -> timedelta:
+    """How far the clocks move: positive if `wall` is skipped, negative if it is repeated, else zero."""
+    other = wall.replace(fold=1 - wall.fold).utcoffset() or ZERO
+    difference = other - (wall.utcoffset() or ZERO)
+    return -difference if wall.fold else difference
+
+
+def _change(wall: datetime) -> datetime:
+    """The instant of the clock change that skips or repeats `wall`."""
+    early, late = sorted(wall.replace(fold=fold).astimezone(UTC) for fold in (0, 1))
+    offset = late.astimezone(wall.tzinfo).utcoffset()
+
+    def has_changed(seconds: int) -> bool:
+        return (early + seconds * SECOND).astimezone(wall.tzinfo).utcoffset() == offset
+
+    return early + bisect_left(range((late - early) // SECOND), True, key=has_changed) * SECOND
+
+
+def _match(pattern: Pattern, wall: datetime) -> datetime | None:
+    """The first reading of a wall clock, from `wall` on, that `pattern` allows."""
+    today = wall.year, wall.month, wall.day
+    date = _date(pattern, *today)
+    if date == today:
+        if time := _time(pattern, wall.hour, wall.minute, wall.second):
+            return datetime(*today, *time, 0, tzinfo=wall.tzinfo)
+        date = _date(pattern, wall.year, wall.month, wall.day + 1)
+    if date is None:
+        return None
+    return datetime(*date, pattern.hours[0], pattern.minutes[0], pattern.seconds[0], tzinfo=wall.tzinfo)
+
+
+def _date(pattern: Pattern, year: int, month: int, day: int) -> tuple[int, int, int] | None:
+    months, years = pattern.months, pattern.years
+    for y in years[bisect_left(years, year) :] if years else range(year, MAXYEAR + 1):
+        for m in months[bisect_left(months, month) :] if y == year else months:
+            days = pattern.days.of(y, m)
+            index = bisect_left(days, day) if y == year and m == month else 0
+            if index < len(days):
+                return y, m, days[index]
+    return None
+
+
+def _time(pattern: Pattern, hour: int, minute: int, second: int) -> tuple[int, int, int] | None:
+    hours, minutes, seconds = pattern.hours, pattern.minutes, pattern.seconds
+    if hour in hours:
+        if second <= seconds[-1] and minute in minutes:
+            return hour, minute, seconds[bisect_left(seconds, second)]
+        if minute < minutes[-1]:
+            return hour, minutes[bisect_left(minutes, minute + 1)], seconds[0]
+    if hour < hours[-1]:
+        return hours[bisect_left(hours, hour + 1)], minutes[0], seconds[0]
+    return None
