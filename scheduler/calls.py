@@ -13,6 +13,7 @@ from yarl import URL
 
 from scheduler import urls
 from scheduler.connections import NOT_RESENT, Connector
+from scheduler.deadlines import Deadlines
 from scheduler.guard import Network, Refused
 from scheduler.masking import mask
 from scheduler.responses import charset_of, clean, retry_after, storable, storable_headers
@@ -46,6 +47,7 @@ class _Failed(Exception):
 class Caller:
     def __init__(self, networks: Sequence[Network]) -> None:
         self._networks = tuple(networks)
+        self._deadlines = Deadlines()
 
     async def __aenter__(self) -> Self:
         self._session = aiohttp.ClientSession(
@@ -75,22 +77,29 @@ class Caller:
         secrets: Sequence[str] = (),
     ) -> Reply:
         """Raises nothing but cancellation. `max_bytes` counts the body after decompression."""
+        task = asyncio.current_task()
+        assert task is not None
+        cancelling = task.cancelling()
         reply = Reply()
         response = None
         data = bytearray()
-        deadline = asyncio.timeout(timeout_ms / 1000)
+        deadline = self._deadlines.start(task, timeout_ms / 1000)
         try:
-            async with deadline:
-                response = await self._request(method, url, headers, body)
-                content = response.content
-                while len(data) <= max_bytes and not content.at_eof():
-                    data += await content.readany()
+            response = await self._request(method, url, headers, body)
+            content = response.content
+            data += content.read_nowait()
+            while len(data) <= max_bytes and not content.at_eof():
+                data += await content.readany()
+        except asyncio.CancelledError:
+            if not deadline.expired or task.cancelling() > cancelling + 1:
+                raise
+            reply.timed_out = True
+            reply.error = f"Timed out after {timeout_ms} ms."
         except Exception as error:
-            reply.timed_out = deadline.expired()
             reply.refused = isinstance(error, Refused)
-            cause = f"Timed out after {timeout_ms} ms." if reply.timed_out else _cause(error, method)
-            reply.error = mask(clean(cause), secrets)
+            reply.error = mask(clean(_cause(error, method)), secrets)
         finally:
+            self._deadlines.stop(task, deadline)
             # A response that was read to its end has already given its connection back.
             if response is not None and not response.closed:
                 response.close()

@@ -1,6 +1,7 @@
 """The guarded connection pool that every call to a user's URL goes through."""
 
 import asyncio
+import re
 import select
 import socket
 import threading
@@ -8,7 +9,6 @@ from collections.abc import Sequence
 from concurrent.futures import Future
 from functools import lru_cache, partial
 from typing import Any
-from weakref import WeakSet
 
 import aiohttp
 from aiohttp.abc import AbstractResolver, ResolveResult
@@ -25,6 +25,7 @@ IDLE_SECONDS = 1.0
 NOT_RESENT = frozenset({"POST", "PATCH"})
 
 _HUNG_UP = getattr(select, "POLLRDHUP", select.POLLIN)
+_END_OF_HEAD = re.compile(rb"(\n\r?\n)")
 
 
 class Resolver(AbstractResolver):
@@ -79,7 +80,6 @@ def _look_up(host: str, found: Future[list[str]]) -> None:
 class Connector(aiohttp.TCPConnector):
     def __init__(self, networks: Sequence[Network]) -> None:
         self._may_dial = lru_cache(maxsize=4096)(partial(allowed, networks=networks))
-        self._used: WeakSet[object] = WeakSet()
         super().__init__(
             limit=0,
             keepalive_timeout=IDLE_SECONDS,
@@ -97,22 +97,53 @@ class Connector(aiohttp.TCPConnector):
     async def connect(
         self, req: aiohttp.ClientRequest, traces: list[Any], timeout: aiohttp.ClientTimeout
     ) -> Connection:
-        # Each turn uses up one pooled connection and a new one is always returned, so this ends.
+        # Each turn uses up one pooled connection and a newly dialled one is always taken, so this ends.
         while True:
             connection = await super().connect(req, traces, timeout)
-            if connection.protocol not in self._used:
-                self._used.add(connection.protocol)
+            transport, protocol = connection.transport, connection.protocol
+            if transport is None or protocol is None or transport.is_closing():
                 return connection
-            if req.method not in NOT_RESENT or not _hung_up(connection):
+            newly_dialled = transport.get_protocol() is protocol
+            if newly_dialled:
+                transport.set_protocol(_WithoutNulInHeaders(protocol))
+            if newly_dialled or req.method not in NOT_RESENT or not _hung_up(transport):
                 return connection
             connection.close()
 
 
-def _hung_up(connection: Connection) -> bool:
+def _hung_up(transport: asyncio.Transport) -> bool:
     """Asks the kernel, since a busy event loop learns of a close late."""
-    transport = connection.transport
-    if transport is None or (sock := transport.get_extra_info("socket")) is None:
+    sock = transport.get_extra_info("socket")
+    if sock is None or sock.fileno() < 0:
         return True
     poll = select.poll()
     poll.register(sock, _HUNG_UP)
     return bool(poll.poll(0))
+
+
+class _WithoutNulInHeaders(asyncio.Protocol):
+    """aiohttp rejects a whole response for one NUL in a header. 0xFF passes, and is stored as U+FFFD.
+
+    Only the read that starts a response is mended, and its length never changes.
+    """
+
+    def __init__(self, inner: asyncio.Protocol) -> None:
+        self._inner = inner
+
+    def data_received(self, data: bytes) -> None:
+        if 0 in data and data.startswith(b"HTTP/1."):
+            head, *rest = _END_OF_HEAD.split(data, maxsplit=1)
+            data = b"".join([head.replace(b"\x00", b"\xff"), *rest])
+        self._inner.data_received(data)
+
+    def eof_received(self) -> bool | None:
+        return self._inner.eof_received()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._inner.connection_lost(exc)
+
+    def pause_writing(self) -> None:
+        self._inner.pause_writing()
+
+    def resume_writing(self) -> None:
+        self._inner.resume_writing()

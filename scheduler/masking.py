@@ -12,7 +12,8 @@ MASK = "********"
 MAX_ESCAPINGS = 3
 
 _ESCAPE = re.compile(
-    r"(\\(?:u[dD][89abAB][0-9a-fA-F]{2}\\u[dD][c-fC-F][0-9a-fA-F]{2}|u[0-9a-fA-F]{4}|[\"\\/bfnrt]))"
+    r"(\\(?:u[dD][89abAB][0-9a-fA-F]{2}\\u[dD][c-fC-F][0-9a-fA-F]{2}"
+    r"|u(?![dD][89abAB])[0-9a-fA-F]{4}|[\"\\/bfnrt]))"
 )
 _CUT_ESCAPE = re.compile(r"(?:\\u[dD][89abAB][0-9a-fA-F]{2})?(?:\\(?:u[0-9a-fA-F]{0,3})?)?\Z")
 _LONGEST_ESCAPE = 12

@@ -60,7 +60,7 @@ def storable(
     if not data:
         return None
     codec = _codec(data, charset)
-    if codec == "utf_8" and not truncated and b"\\u" not in data and _is_json(data):
+    if codec == "utf_8" and not truncated and data.find(b"\\u") < 0 and _is_json(data):
         return _masked_json(data.decode(), secrets) if secrets else data
     try:
         text = clean(data.decode(codec, "replace"))
@@ -131,10 +131,9 @@ def storable_headers(headers: Mapping[str, str], secrets: Sequence[str] = ()) ->
     kept.pop("set-cookie", None)
     try:
         encoded = _encode(kept)
-        if len(encoded) <= MAX_HEADER_BYTES and b"\\" not in encoded and not secrets:
-            return kept
         text = encoded.decode()
-        if len(encoded) <= MAX_HEADER_BYTES and "\\u0000" not in text and mask(text, secrets) == text:
+        sound = len(encoded) <= MAX_HEADER_BYTES and "\\u0000" not in text
+        if sound and (not secrets or mask(text, secrets) == text):
             return kept
     except UnicodeError:
         pass
