@@ -1,0 +1,147 @@
+"""One Chat Completions request, and every way in which it can fail."""
+
+import asyncio
+import json
+import ssl
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
+from functools import cache
+from typing import TYPE_CHECKING, Any, Literal
+
+from pacewise.model.storable import storable
+from pacewise.model.window import Message, compact_json
+
+if TYPE_CHECKING:
+    from openai import AsyncOpenAI
+
+MAX_REPLY_BYTES = 1024 * 1024
+MAX_RETRY_AFTER_S = 3600.0
+
+
+@dataclass(frozen=True)
+class Model:
+    name: str
+    base_url: str | None = field(default=None, repr=False)
+    api_key: str | None = field(default=None, repr=False)
+    timeout_s: float = 60
+    """The deadline of one request, from connecting to the last byte."""
+    context_tokens: int = 4096
+    limit_parameter: Literal["max_tokens", "max_completion_tokens"] | None = None
+    """The request field that carries what is left of a budget. Servers differ, so none by default."""
+
+
+class ModelFault(Exception):
+    """The model gave no usable reply. The message never holds the API key."""
+
+    def __init__(self, model: Model, reason: str, retry_after: float | None = None) -> None:
+        if key := (model.api_key or "").strip():
+            for spelling in (key, repr(key)[1:-1], json.dumps(key)[1:-1].replace("/", "\\/")):
+                reason = reason.replace(spelling, "[redacted]")
+        super().__init__(storable(" ".join(reason[:400].split())))
+        self.retry_after = retry_after
+
+
+@dataclass(frozen=True)
+class Reply:
+    message: Message
+    cut_off: bool
+    prompt_tokens: int | None
+    completion_tokens: int | None
+
+
+async def connect(model: Model) -> "AsyncOpenAI":
+    # Importing openai takes about a second, which the scheduler's event loop cannot spare.
+    try:
+        return await asyncio.to_thread(_client, model)
+    except Exception as error:
+        raise ModelFault(model, f"The model's settings are not usable: {error}") from None
+
+
+def _client(model: Model) -> "AsyncOpenAI":
+    import openai
+
+    client = openai.AsyncOpenAI(
+        # The client insists on a key; local servers ignore it.
+        api_key=(model.api_key or "").strip() or "none",
+        base_url=model.base_url or None,
+        max_retries=0,
+        timeout=None,
+        http_client=openai.DefaultAsyncHttpxClient(verify=_tls(), timeout=None),
+    )
+    _ = client.chat.completions  # The client imports this on first use.
+    return client
+
+
+@cache
+def _tls() -> ssl.SSLContext:
+    import httpx
+
+    return httpx.create_ssl_context()
+
+
+async def ask(client: "AsyncOpenAI", model: Model, request: dict[str, Any]) -> Reply:
+    import openai
+
+    body = bytearray()
+    try:
+        async with (
+            asyncio.timeout(model.timeout_s),
+            client.chat.completions.with_streaming_response.create(**request) as response,
+        ):
+            async for chunk in response.iter_bytes():
+                body += chunk
+                if len(body) > MAX_REPLY_BYTES:
+                    break
+    except TimeoutError:
+        raise ModelFault(model, f"The model did not answer within {model.timeout_s:g} s.") from None
+    except openai.APIStatusError as error:
+        reason = f"The model server answered HTTP {error.status_code}: {_explain(error.body)}"
+        raise ModelFault(model, reason, _retry_after(error.response.headers)) from None
+    except Exception as error:
+        # Faults in mid-body come from the transport, unwrapped by the client.
+        cause = error.__cause__ or error
+        reason = f"The request to the model server failed: {str(cause) or type(cause).__name__}"
+        raise ModelFault(model, reason) from None
+    if len(body) > MAX_REPLY_BYTES:
+        raise ModelFault(model, "The model's reply is larger than 1 MB.")
+    return _read(model, body.decode("utf-8-sig", errors="replace"), _retry_after(response.headers))
+
+
+def _read(model: Model, text: str, retry_after: float | None) -> Reply:
+    try:
+        body = storable(json.loads(text))
+    except (ValueError, RecursionError):
+        raise ModelFault(model, f"The model's reply is not JSON: {text or '(empty)'}") from None
+    match body:
+        case {"choices": [{"error": error}, *_]} if error:
+            raise ModelFault(model, f"The model server reported an error: {_explain(error)}", retry_after)
+        case {"choices": [{"message": dict(message)} as choice, *_]}:
+            usage = body.get("usage")
+            cut_off = choice.get("finish_reason") == "length"
+            return Reply(message, cut_off, _count(usage, "prompt_tokens"), _count(usage, "completion_tokens"))
+    raise ModelFault(model, f"The model's reply has no choices: {_explain(body)}", retry_after)
+
+
+def _count(usage: Any, name: str) -> int | None:
+    count = usage.get(name) if isinstance(usage, dict) else None
+    return int(count) if isinstance(count, int | float) and 0 < count < 10**8 else None
+
+
+def _explain(body: Any) -> str:
+    match body:
+        case {"error": inner} | {"message": inner} | [inner] if inner:
+            return _explain(inner)
+    return body if isinstance(body, str) else compact_json(body)
+
+
+def _retry_after(headers: Mapping[str, str]) -> float | None:
+    value, seconds = headers.get("retry-after", ""), -1.0
+    try:
+        seconds = float(value)
+    except ValueError:
+        with suppress(ValueError, TypeError, OverflowError):
+            seconds = max(0, (parsedate_to_datetime(value) - datetime.now(UTC)).total_seconds())
+    return min(seconds, MAX_RETRY_AFTER_S) if seconds >= 0 else None

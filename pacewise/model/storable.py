@@ -1,0 +1,24 @@
+"""Makes what a model says fit for PostgreSQL's text and jsonb."""
+
+import math
+import re
+from typing import Any
+
+MAX_DEPTH = 32
+
+_UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
+
+
+def storable(value: Any, depth: int = 0) -> Any:
+    """Copy a JSON value. NUL and lone surrogates become U+FFFD; NaN and infinities become text."""
+    if isinstance(value, str):
+        return _UNSTORABLE.sub("\ufffd", value)
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
+    if isinstance(value, dict | list | tuple) and depth >= MAX_DEPTH:
+        return "(nested too deeply)"
+    if isinstance(value, dict):
+        return {storable(key): storable(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [storable(item, depth + 1) for item in value]
+    return value

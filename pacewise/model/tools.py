@@ -1,0 +1,89 @@
+"""Tools, and the forgiving reading of the arguments that models give them."""
+
+import json
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+
+from pacewise.model.schema import Schema, schema_of
+from pacewise.model.storable import storable
+
+
+class ToolError(Exception):
+    """A refusal. Its message goes back to the model, which may try again."""
+
+
+class ToolCall(msgspec.Struct, frozen=True):
+    """One call as it is stored. The result of a refused call is `{"error": message}`."""
+
+    tool: str
+    args: dict[str, Any]
+    result: Any
+
+
+@dataclass(frozen=True)
+class Tool:
+    name: str
+    description: str
+    arguments: type[msgspec.Struct]
+    run: Callable[[Any], Awaitable[Any]]
+    final: bool = False
+    """A successful call ends the conversation."""
+    must_see: bool = False
+    """The model has to read the result, so a final tool in the same reply is put off."""
+
+    def definition(self) -> dict[str, Any]:
+        function = {"name": self.name, "description": self.description}
+        return {"type": "function", "function": function | {"parameters": schema_of(self.arguments)}}
+
+    async def call(self, args: dict[str, Any]) -> Any:
+        try:
+            typed = msgspec.convert(_mend(args, schema_of(self.arguments)), self.arguments, strict=False)
+        except msgspec.ValidationError as error:
+            raise ToolError(f"Invalid arguments: {error}") from None
+        try:
+            json.dumps(msgspec.to_builtins(typed), allow_nan=False)
+        except ValueError:
+            raise ToolError("Invalid arguments: numbers must be finite.") from None
+        return storable(msgspec.to_builtins(await self.run(typed), str_keys=True, enc_hook=str))
+
+
+def read_arguments(raw: Any) -> dict[str, Any] | None:
+    """The object that the model meant, or None if there is no telling."""
+    value = _decode(raw)
+    if value is None or value == "":
+        return {}
+    return value if isinstance(value, dict) else None
+
+
+def _decode(value: Any) -> Any:
+    for _ in range(3):
+        if not isinstance(value, str):
+            break
+        try:
+            value = storable(json.loads(value, strict=False))
+        except (ValueError, RecursionError):
+            return value.strip()
+    return value
+
+
+def _mend(value: Any, schema: Schema) -> Any:
+    """Unpack lists and objects sent as JSON text, and read null for an optional field as absent."""
+    choices = [choice for choice in schema.get("anyOf", ()) if choice != {"type": "null"}]
+    if len(choices) == 1:
+        return _mend(value, choices[0])
+    if schema.get("type") in ("array", "object"):
+        value = _decode(value)
+    if isinstance(value, list) and isinstance(schema.get("items"), dict):
+        return [_mend(item, schema["items"]) for item in value]
+    if isinstance(value, dict) and "properties" in schema:
+        fields = schema["properties"]
+        optional = {name for name in fields if "anyOf" not in fields[name]} - set(schema.get("required", ()))
+        return {
+            name: _mend(item, fields.get(name, {}))
+            for name, item in value.items()
+            if item is not None or name not in optional
+        }
+    return value

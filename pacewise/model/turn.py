@@ -1,0 +1,68 @@
+"""Reads a model's message, and mends it so that any server will take it back."""
+
+import json
+from dataclasses import dataclass
+from itertools import count
+from typing import Any
+
+from pacewise.model.tools import read_arguments
+from pacewise.model.window import Message, compact_json
+
+
+@dataclass(frozen=True)
+class RequestedCall:
+    id: str
+    name: str
+    args: dict[str, Any] | None
+    """None when the arguments are not a JSON object."""
+
+
+@dataclass(frozen=True)
+class Turn:
+    message: Message
+    text: str
+    calls: list[RequestedCall]
+    ignored_calls: int
+
+
+def read_turn(reply: Message, history: list[Message], max_calls: int) -> Turn:
+    """Fields that we do not know stay as they are: some servers need their own back."""
+    message = {key: value for key, value in reply.items() if value is not None and key != "tool_calls"}
+    message["role"] = "assistant"
+    message.setdefault("content", "")
+    listed = reply.get("tool_calls")
+    entries = [
+        entry for entry in (listed if isinstance(listed, list) else [listed]) if isinstance(entry, dict)
+    ]
+    taken = {earlier.get("tool_call_id") for earlier in history}
+    calls = []
+    for entry in entries[:max_calls]:
+        function = entry["function"] if isinstance(entry.get("function"), dict) else {}
+        call_id = entry.get("id")
+        if not call_id or not isinstance(call_id, str) or call_id in taken:
+            # Nine letters and digits is the strictest form that a server asks for.
+            call_id = next(fresh for n in count(1) if (fresh := f"call{n:05}") not in taken)
+        taken.add(call_id)
+        raw = function.get("arguments")
+        call = RequestedCall(call_id, str(function.get("name") or "unnamed")[:64], read_arguments(raw))
+        calls.append(call)
+        arguments = raw if _is_json_object(raw) else compact_json(call.args or {})
+        function = function | {"name": call.name, "arguments": arguments}
+        mended = entry | {"id": call_id, "type": "function", "function": function}
+        message.setdefault("tool_calls", []).append(mended)
+    return Turn(message, _text(message["content"]), calls, len(entries) - len(calls))
+
+
+def _is_json_object(raw: Any) -> bool:
+    try:
+        return isinstance(json.loads(raw), dict)
+    except (TypeError, ValueError, RecursionError):
+        return False
+
+
+def _text(content: Any) -> str:
+    if isinstance(content, list):
+        parts = [part for part in content if isinstance(part, dict) and part.get("type") == "text"]
+        content = "".join(str(part.get("text", "")) for part in parts)
+    text = content.strip() if isinstance(content, str) else compact_json(content)
+    return text.partition("</think>")[2].strip() if text.startswith("<think>") else text
