@@ -1,0 +1,60 @@
+"""Users' Jinja templates: a subset of the language, run within a budget of work and size."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from datetime import datetime
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from pacewise.templates.budget import TemplateError, fresh_budget
+
+__all__ = ["MAX_OUTPUT_BYTES", "MAX_SOURCE_CHARS", "TemplateError", "check", "render"]
+
+MAX_SOURCE_CHARS = 20_000
+MAX_OUTPUT_BYTES = 64 * 1024
+
+
+def check(source: str) -> None:
+    """Refuse bad syntax and anything outside the subset. Nothing is evaluated."""
+    from pacewise.templates.sandbox import compile_template
+
+    if len(source) > MAX_SOURCE_CHARS:
+        raise TemplateError(f"The template is longer than {MAX_SOURCE_CHARS:,} characters.")
+    with _explained():
+        compile_template(source)
+
+
+def render(source: str, data: Mapping[str, Any], now: datetime, timezone: str) -> str:
+    """`now`, `date`, `time` and `data` win over the user's names, which stay reachable under `data`."""
+    from pacewise.templates.sandbox import compile_template
+
+    check(source)
+    output = bytearray()
+    with _explained(), fresh_budget():
+        local = now.astimezone(ZoneInfo(timezone))
+        clock = {"now": local, "date": local.date().isoformat(), "time": f"{local:%H:%M}"}
+        for piece in compile_template(source).generate({**data, **clock, "data": dict(data)}):
+            output += _encode(piece)
+            if len(output) > MAX_OUTPUT_BYTES:
+                raise TemplateError(f"The template's output is larger than {MAX_OUTPUT_BYTES // 1024} KB.")
+    return output.decode()
+
+
+def _encode(text: str) -> bytes:
+    # PostgreSQL stores neither NUL nor a lone surrogate.
+    return text.replace("\x00", "?").encode(errors="replace")
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    from jinja2 import TemplateSyntaxError
+
+    try:
+        yield
+    except TemplateError:
+        raise
+    except (RecursionError, SyntaxError):
+        raise TemplateError("The template is nested too deeply.") from None
+    except Exception as error:
+        where = f" on line {error.lineno}" if isinstance(error, TemplateSyntaxError) else ""
+        raise TemplateError(f"Error in the template{where}: {_encode(str(error)[:300]).decode()}") from None

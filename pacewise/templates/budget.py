@@ -1,0 +1,68 @@
+"""What one rendering may spend. Work is counted, not timed, so a busy machine gives the same answer."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+MAX_STEPS = 100_000
+MAX_VALUE_CHARS = 256 * 1024
+MAX_NUMBER_BITS = 256
+CHARS_PER_STEP = 32
+
+_steps_left: ContextVar[int] = ContextVar("template_steps_left")
+
+
+class TemplateError(ValueError):
+    """A template that cannot be used. The message is for its author."""
+
+
+@contextmanager
+def fresh_budget() -> Iterator[None]:
+    token = _steps_left.set(MAX_STEPS)
+    try:
+        yield
+    finally:
+        _steps_left.reset(token)
+
+
+def spend(steps: int) -> None:
+    left = _steps_left.get() - steps
+    if left < 0:
+        raise TemplateError(f"The template does too much work: more than {MAX_STEPS:,} steps.")
+    _steps_left.set(left)
+
+
+def fits(chars: int) -> None:
+    if chars > MAX_VALUE_CHARS:
+        raise TemplateError(f"A value in the template is larger than {MAX_VALUE_CHARS // 1024} KB.")
+
+
+def number_fits(bits: int) -> None:
+    if bits > MAX_NUMBER_BITS:
+        raise TemplateError(f"A number in the template is larger than {MAX_NUMBER_BITS} bits.")
+
+
+def weigh(value: Any) -> int:
+    """Pay for a value, and give its rough length as text. A shared part counts each time it appears."""
+    chars, depth, level = 0, 0, [value]
+    while level:
+        spend(len(level))
+        inner: list[Any] = []
+        for item in level:
+            chars += depth
+            if isinstance(item, str):
+                chars += len(item)
+            elif isinstance(item, int):
+                number_fits(item.bit_length())
+                chars += 1 + item.bit_length() // 3
+            elif isinstance(item, list | tuple):
+                inner += item
+            elif isinstance(item, Mapping):
+                inner += (*item, *item.values())
+            else:
+                chars += 16
+            fits(chars + len(inner))
+        depth, level = depth + 1, inner
+    spend(chars // CHARS_PER_STEP)
+    return chars

@@ -1,0 +1,167 @@
+"""The filters, tests, methods and functions that a template may use. There are no others."""
+
+import json
+from collections.abc import Callable, Iterator, MappingView, Sized
+from datetime import datetime
+from typing import Any
+
+from jinja2 import Environment, StrictUndefined, filters, pass_context, tests
+from jinja2.runtime import Context, LoopContext
+from jinja2.utils import Namespace
+
+from pacewise.templates import growth
+from pacewise.templates.budget import CHARS_PER_STEP, TemplateError, spend, weigh
+
+Function = Callable[..., Any]
+
+# These cost the same for a value of any size, and give back no more than a part of it.
+CONSTANT_COST = ("count", "d", "default", "first", "last", "length")
+_WHOLE = "abs capitalize e escape filesizeformat float int items lower reverse string truncate upper"
+_PER_ITEM = (
+    "dictsort groupby list map max min reject rejectattr select selectattr sort title urlencode wordcount"
+)
+_TEXT_METHODS = "capitalize count endswith find isdigit lower removeprefix removesuffix split splitlines "
+_TEXT_METHODS += "startswith title upper"
+
+
+class Variables(Namespace):
+    """`namespace()`. It is weighed as a scalar, so it must not print what it holds."""
+
+    def __repr__(self) -> str:
+        return "<namespace>"
+
+
+def defined(value: Any) -> Any:
+    if isinstance(value, StrictUndefined):
+        value._fail_with_undefined_error()
+    return value
+
+
+def _join(environment: Environment, value: Any, d: str = "", attribute: Any = None) -> str:
+    if attribute is not None:
+        value = list(map(filters.make_attrgetter(environment, attribute), value))
+    return growth.join(d, value)
+
+
+def _sum(environment: Environment, value: Any, attribute: Any = None, start: Any = 0) -> Any:
+    # Adding 0 refuses a list: a sum of lists takes quadratic time.
+    return filters.sync_do_sum(environment, value, attribute, start + 0)
+
+
+def _unique(environment: Environment, value: Any, *args: Any, **kwargs: Any) -> Any:
+    # Numbers with equal hashes make a set take quadratic time.
+    spend(len(value) ** 2 // 50)
+    return filters.sync_do_unique(environment, value, *args, **kwargs)
+
+
+def _tojson(value: Any, indent: int | None = None) -> str:
+    growth.at_most(indent or 0, 8, "JSON indent")
+    return json.dumps(value, indent=indent, ensure_ascii=False, default=_json_text)
+
+
+def _json_text(value: Any) -> str:
+    return value.isoformat() if isinstance(value, datetime) else str(value)
+
+
+def _plain(result: Any) -> Any:
+    """Nothing lazy leaves a function, and no Markup, whose operators would escape their operands."""
+    if isinstance(result, Iterator | MappingView):
+        return list(result)  # type: ignore[arg-type]
+    return str(result) if isinstance(result, str) else result
+
+
+def _metered(function: Function, *, per_item: bool = False, environment: bool = False) -> Function:
+    """`map` and `select` call filters and tests by name, so each must pay for itself."""
+    wants = "environment" if environment else getattr(getattr(function, "jinja_pass_arg", None), "name", "")
+
+    @pass_context
+    def metered(context: Context, value: Any, /, *args: Any, **kwargs: Any) -> Any:
+        weigh(defined(value))
+        chars = sum(weigh(defined(argument)) for argument in (*args, *kwargs.values()))
+        if per_item and isinstance(value, Sized):
+            # The arguments are parsed once, and may be copied for every item.
+            spend(chars + len(value) * (CHARS_PER_STEP + chars) // CHARS_PER_STEP)
+        given = {"context": context, "eval_context": context.eval_ctx, "environment": context.environment}
+        result = _plain(function(*([given[wants]] if wants else []), value, *args, **kwargs))
+        weigh(result)
+        return result
+
+    return metered
+
+
+def _test(name: str) -> Function:
+    def test(value: Any, /, *args: Any) -> Any:
+        for argument in args:
+            weigh(argument)
+        # These three use `%`, which would format a text.
+        if name in ("odd", "even", "divisibleby") and isinstance(value, str):
+            raise TemplateError(f"The test '{name}' needs a number.")
+        weigh(value)
+        return tests.TESTS[name](value, *args)  # type: ignore[operator]
+
+    return test
+
+
+_JINJA: dict[str, Any] = filters.FILTERS
+FILTERS: dict[str, Function] = {
+    **{name: _JINJA[name] for name in CONSTANT_COST},
+    **{name: _metered(_JINJA[name]) for name in _WHOLE.split()},
+    **{name: _metered(_JINJA[name], per_item=True) for name in _PER_ITEM.split()},
+    "batch": _metered(growth.batch, per_item=True),
+    "center": _metered(growth.padding("center")),
+    "format": _metered(growth.percent_format),
+    "indent": _metered(growth.indent),
+    "join": _metered(_join, per_item=True, environment=True),
+    "replace": _metered(growth.replace),
+    "round": _metered(growth.round_number),
+    "sum": _metered(_sum, per_item=True, environment=True),
+    "tojson": _metered(_tojson),
+    "trim": _metered(growth.stripping("strip")),
+    "unique": _metered(_unique, per_item=True, environment=True),
+}
+TESTS: dict[str, Function] = {name: _test(name) for name in tests.TESTS if name not in ("filter", "test")}
+FUNCTIONS: dict[str, Function] = {"range": growth.bounded_range, "namespace": Variables}
+METHODS: dict[type, dict[str, Function]] = {
+    str: {
+        **{name: getattr(str, name) for name in _TEXT_METHODS.split()},
+        **{name: growth.padding(name) for name in ("center", "ljust", "rjust", "zfill")},
+        **{name: growth.stripping(name) for name in ("strip", "lstrip", "rstrip")},
+        "format": growth.brace_format,
+        "join": growth.join,
+        "replace": growth.replace,
+    },
+    dict: {name: getattr(dict, name) for name in ("get", "items", "keys", "values")},
+    datetime: {
+        **{name: getattr(datetime, name) for name in ("isoformat", "isoweekday", "timestamp", "weekday")},
+        **{name: getattr(datetime, name) for name in ("date", "isocalendar", "time", "tzname")},
+        "strftime": growth.strftime,
+    },
+    LoopContext: {"cycle": LoopContext.cycle},
+}
+ATTRIBUTES: dict[type, tuple[str, ...]] = {
+    datetime: ("year", "month", "day", "hour", "minute", "second", "microsecond"),
+    LoopContext: (
+        "index",
+        "index0",
+        "revindex",
+        "revindex0",
+        "first",
+        "last",
+        "length",
+        "previtem",
+        "nextitem",
+    ),
+}
+
+
+def call_method(value: Any, name: str, /, *args: Any, **kwargs: Any) -> Any:
+    for kind, methods in METHODS.items():
+        if isinstance(defined(value), kind) and name in methods:
+            if name != "get" and kind is not LoopContext:
+                weigh(value)
+            return _plain(methods[name](value, *map(defined, args), **kwargs))
+    raise TemplateError(f"A value of type {type(value).__name__} has no method '{name}'.")
+
+
+def call_function(name: str, /, *args: Any, **kwargs: Any) -> Any:
+    return FUNCTIONS[name](*map(defined, args), **kwargs)
