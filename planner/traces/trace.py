@@ -1,0 +1,36 @@
+"""Readings in the order of their times."""
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from datetime import datetime
+
+from msgspec import Struct
+
+Cells = list[tuple[int, str]]  # one column of a file: each cell's line and text
+
+
+class TraceError(ValueError):
+    """A file that cannot be read, or not without guessing. The message names the cause and the fix."""
+
+
+class Trace(Struct, frozen=True):
+    times: Sequence[datetime]  # ascending, without repeats, never empty
+    values: Sequence[object]
+    rows: Sequence[dict[str, object]] = ()  # for each time, every other column by name
+    name: str = "value"  # the column that `values` came from
+    skipped: int = 0  # rows left out for having no value
+
+    def index(self, moment: datetime) -> int:
+        """The place of the last reading at or before `moment`."""
+        if moment < self.times[0]:
+            raise ValueError(f"the trace starts after {moment.isoformat()}")
+        return bisect_right(self.times, moment) - 1
+
+    def at(self, moment: datetime) -> object:
+        """What a call at `moment` would see."""
+        return self.values[self.index(moment)]
+
+
+def quote(text: str) -> str:
+    """A cell as it appears in a message: short, and with control characters escaped."""
+    return repr(text if len(text) <= 60 else text[:60] + "…")
