@@ -1,0 +1,167 @@
+"""The run under way, and what its outcome does to the endpoint's pace. Pure."""
+
+import random
+from datetime import UTC, datetime, timedelta
+from uuid import UUID
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+import governor
+from governor import Decision
+from pacewise import pacing
+from pacewise.ids import new_id
+from pacewise.records import Attempt, Endpoint, Outcome, Pace, Request
+from pacewise.spec import EndpointSpec
+
+FAILED = ("failed", "timeout")
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_SECOND = timedelta(seconds=1)
+_MICROSECOND = timedelta(microseconds=1)
+
+
+class Current(Struct, frozen=True, gc=False):
+    run_id: UUID
+    claimed_at: datetime
+    decision: Decision
+    attempt: Attempt
+    requested: bool  # by a person, outside the schedule
+
+
+class Result(Struct, frozen=True, gc=False):
+    """A run that has ended and is not recorded yet."""
+
+    endpoint: Endpoint
+    outcome: Outcome
+    started_at: datetime
+    ended_at: datetime
+    lapsed: bool = False  # its worker is gone, so it counts only while the lease stays expired
+
+
+def current(endpoint: Endpoint) -> Current:
+    """The run that holds the endpoint's lease."""
+    pace = endpoint.pace
+    assert endpoint.run_id and endpoint.claimed_at
+    if pace.requests and (request := pacing.running_request(endpoint)):
+        return Current(endpoint.run_id, endpoint.claimed_at, request.decision, request.attempt, True)
+    assert pace.next
+    return Current(
+        endpoint.run_id, endpoint.claimed_at, pace.next, pace.retry or Attempt(pace.next.at), False
+    )
+
+
+def webhook_id(endpoint_id: UUID, due_at: datetime) -> str:
+    """The same for every attempt at one due time."""
+    return f"msg_{endpoint_id.hex}_{(due_at - _EPOCH) // _MICROSECOND}"
+
+
+def pending(endpoint: Endpoint) -> Decision | None:
+    """The next scheduled run. During a run, it is the one that would follow a success right now."""
+    if endpoint.run_id is None or (run := current(endpoint)).requested:
+        return endpoint.pace.next
+    return settle(Result(endpoint, Outcome("success"), run.claimed_at, endpoint.now), run).next
+
+
+def settle(result: Result, run: Current) -> Pace:
+    """The endpoint's pace once this result is recorded."""
+    endpoint, pace = result.endpoint, result.endpoint.pace
+    if run.requested:
+        pace = replace(pace, requests=tuple(each for each in pace.requests if each.run_id != run.run_id))
+        if run.decision.source == "test":
+            return pace
+    retry = _retry(result, run)
+    pace = _counted(pace, result, retried=retry is not None)
+    if run.requested:
+        if retry and not pacing.stopped(endpoint, pace):
+            pace = _request_again(endpoint, pace, *retry)
+        return pacing.redecided(endpoint, pace, result.ended_at)
+
+    state = pace.state
+    fired_at = state.fired_at
+    for candidate in run.decision.candidates:
+        if candidate.source == "baseline-at" and candidate.at <= run.claimed_at:
+            fired_at = candidate.at
+    if endpoint.spec.baseline_at not in (None, fired_at):
+        retry = None  # it was set to a new time during the run, and that replaces the old one
+    state = replace(
+        state,
+        last_due_at=run.attempt.due_at,
+        last_ended_at=result.ended_at,
+        one_shot=state.one_shot if state.one_shot and state.one_shot.at > run.claimed_at else None,
+        retry_at=retry[0] if retry else None,
+        fired_at=fired_at,
+    )
+    ran = retry is None and result.outcome.status != "skipped"
+    pace = replace(pace, state=state, retry=retry[1] if retry else None, run_count=pace.run_count + ran)
+    return pacing.decided(endpoint, pace, result.ended_at)
+
+
+def collapsed(result: Result, run: Current, pace: Pace) -> int:
+    """Due times that passed while this one waited or ran. They are counted once, on its last attempt."""
+    if run.requested or pace.retry or pace.error:
+        return 0
+    endpoint = result.endpoint
+    interval_ms = run.decision.interval_ms or endpoint.spec.baseline_interval_ms
+    if result.ended_at - run.attempt.due_at < _SECOND:
+        return 0  # the usual case, which spares a cron evaluation
+    try:
+        return governor.count_missed(
+            pacing.schedule(endpoint), interval_ms, run.attempt.due_at, result.ended_at
+        )
+    except ValueError:
+        return 0
+
+
+def _counted(pace: Pace, result: Result, *, retried: bool) -> Pace:
+    outcome, state = result.outcome, pacing.unexpired(pace.state, result.ended_at)
+    if outcome.status == "skipped":
+        return replace(pace, state=state, last_status="skipped")
+    failure_count, given_up = state.failure_count, pace.given_up
+    if outcome.status == "success":
+        failure_count = given_up = 0
+    elif outcome.status in FAILED:
+        failure_count, given_up = failure_count + 1, given_up + (not retried)
+    not_before = result.ended_at + timedelta(seconds=outcome.retry_after) if outcome.retry_after else None
+    state = replace(
+        state, last_started_at=result.started_at, failure_count=failure_count, not_before=not_before
+    )
+    return replace(pace, state=state, given_up=given_up, last_status=outcome.status)
+
+
+def _retry(result: Result, run: Current) -> tuple[datetime, Attempt] | None:
+    spec, outcome, attempt = result.endpoint.spec, result.outcome, run.attempt
+    if outcome.status == "cancelled" and spec.on_interrupt == "retry":
+        return result.ended_at, replace(attempt, number=attempt.number + 1)
+    if outcome.status in FAILED and outcome.retryable and (wait := _backoff(spec, run)) is not None:
+        return result.ended_at + wait, Attempt(attempt.due_at, attempt.number + 1, attempt.failures + 1)
+    return None
+
+
+def _backoff(spec: EndpointSpec, run: Current) -> timedelta | None:
+    """Doubles with each failure, plus up to a quarter at random, so that retries do not arrive together."""
+    if spec.retry is None or run.attempt.failures >= spec.retry.max_retries:
+        return None
+    jitter = 1 + random.Random(run.run_id.int).random() / 4
+    wait = min(spec.retry.backoff_ms * 2**run.attempt.failures * jitter, spec.retry.max_backoff_ms)
+    return timedelta(milliseconds=wait)
+
+
+def _request_again(endpoint: Endpoint, pace: Pace, at: datetime, attempt: Attempt) -> Pace:
+    """A person's run goes past a pause and the bounds, but its retries do not."""
+    state, spec = pace.state, endpoint.spec
+    asked = governor.State(
+        state.since,
+        last_started_at=state.last_started_at,
+        pause=state.pause,
+        retry_at=at,
+        not_before=state.not_before,
+    )
+    bounds = governor.Schedule(min_interval_ms=spec.min_interval_ms)
+    decision = governor.decide(at, bounds, asked)
+    assert decision
+    return pacing.with_request(pace, Request(new_id(at), decision, attempt))
+
+
+def ran_out(endpoint: Endpoint, pace: Pace) -> bool:
+    """Whether the schedule has no run left, as opposed to being stopped or broken."""
+    return not (pace.next or pace.requests or pace.error or pacing.stopped(endpoint, pace))

@@ -1,0 +1,154 @@
+"""Creating and editing jobs and endpoints. Every way in (API, dashboard, files, agents) comes through here."""
+
+from collections.abc import Callable, Iterator
+from datetime import datetime
+from typing import Any
+from uuid import UUID
+
+import msgspec
+from msgspec.structs import replace
+
+from governor import State
+from pacewise import credentials, pacing, validation
+from pacewise.actions import Agent, Chronos, Message, Shell
+from pacewise.errors import Conflict, FieldError, Forbidden, invalid
+from pacewise.ids import new_id
+from pacewise.parsing import parse
+from pacewise.records import Endpoint, Job, JobStatus, Pace, Scope
+from pacewise.spec import BASELINES, EndpointSpec
+from pacewise.store import channels, database, endpoints, jobs, schedules
+from pacewise.store.database import Database, Sql
+from pacewise.vault import Vault
+
+
+def drafted(
+    vault: Vault,
+    scope: Scope,
+    tenant_id: UUID,
+    job_id: UUID,
+    spec: EndpointSpec,
+    now: datetime,
+    *,
+    job_paused: bool,
+) -> Endpoint:
+    """A new endpoint, checked and ready for `endpoints.save`."""
+    _check_scope(scope, spec)
+    validation.refuse(validation.spec_errors(spec, now))
+    spec, secrets = credentials.split(spec, credentials.Credentials())
+    sealed = credentials.seal(vault, secrets)
+    pace = Pace(State(now), job_paused=job_paused)
+    endpoint = Endpoint(
+        new_id(now), tenant_id, job_id, spec, sealed, pace, 0, None, None, now, now, None, now
+    )
+    return replace(endpoint, pace=pacing.decided(endpoint, pace, now))
+
+
+def revised(
+    vault: Vault, scope: Scope, before: Endpoint, spec: EndpointSpec, *, restart: bool = False
+) -> Endpoint:
+    """`before` under a new spec, checked and ready to save; `before` itself if nothing would change."""
+    if before.archived_at:
+        raise Conflict("this endpoint is archived")
+    # Anyone who may write can switch an endpoint on or off; other changes depend on its action.
+    stored = credentials.unseal(vault, before.sealed)
+    public, secrets = credentials.split(spec, stored)
+    if replace(public, enabled=before.spec.enabled) != before.spec:
+        _check_scope(scope, before.spec)
+        _check_scope(scope, spec)
+    rescheduled = pacing.schedule_of(spec) != pacing.schedule_of(before.spec)
+    validation.refuse(validation.spec_errors(spec, before.now if rescheduled else None))
+    if public == before.spec and secrets == stored and not restart and not before.pace.error:
+        return before
+    after = replace(before, spec=public, sealed=credentials.seal(vault, secrets), updated_at=before.now)
+    return replace(after, pace=pacing.edited(before, after, restart=restart))
+
+
+def archived(before: Endpoint) -> Endpoint:
+    after = replace(before, archived_at=before.archived_at or before.now, updated_at=before.now)
+    return replace(after, pace=pacing.edited(before, after))
+
+
+def patched(spec: EndpointSpec, patch: dict[str, Any]) -> EndpointSpec:
+    """Null clears a field. Setting one of several alternatives clears the others."""
+    fields = msgspec.json.decode(msgspec.json.encode(spec))
+    for alternatives in (BASELINES, ("url", "action"), ("body", "bodyJson")):
+        if any(patch.get(name) is not None for name in alternatives):
+            fields = {name: value for name, value in fields.items() if name not in alternatives}
+    return parse(fields | patch, EndpointSpec)
+
+
+def channels_used(spec: EndpointSpec) -> Iterator[tuple[str, str]]:
+    """Each field that names a channel, with the name."""
+    for index, notify in enumerate(spec.notify):
+        yield f"notify[{index}].channel", notify.channel
+    if isinstance(spec.action, Message):
+        yield "action.channel", spec.action.channel
+    if isinstance(spec.action, Agent) and spec.action.output and spec.action.output.channel:
+        yield "action.output.channel", spec.action.output.channel
+
+
+async def create(
+    transaction: Sql, vault: Vault, scope: Scope, tenant_id: UUID, job_id: UUID, spec: EndpointSpec
+) -> Endpoint:
+    status = await jobs.hold_status(transaction, tenant_id, job_id)
+    if status == "archived":
+        raise Conflict("this job is archived")
+    now = await database.now(transaction)
+    endpoint = drafted(vault, scope, tenant_id, job_id, spec, now, job_paused=status == "paused")
+    await _check_channels(transaction, tenant_id, set(channels_used(spec)))
+    await endpoints.save(transaction, [endpoint])
+    return endpoint
+
+
+async def update(
+    transaction: Sql, vault: Vault, scope: Scope, before: Endpoint, patch: dict[str, Any]
+) -> Endpoint:
+    """`before` was read with its lock. Enabling a finished endpoint, and no more, starts it afresh."""
+    spec = patched(before.spec, patch)
+    finished = pacing.standing(before) == "finished"
+    if finished and patch.get("enabled") is False:
+        spec = replace(spec, enabled=True)  # replies show it as disabled, and a record can be sent back
+    after = revised(vault, scope, before, spec, restart=finished and patch.get("enabled") is True)
+    if after is not before:
+        added = set(channels_used(spec)) - set(channels_used(before.spec))
+        await _check_channels(transaction, before.tenant_id, added)
+        await endpoints.save(transaction, [after])
+    return after
+
+
+async def change_pace(
+    db: Database, tenant_id: UUID, endpoint_id: UUID, change: Callable[[Endpoint], Pace]
+) -> Endpoint:
+    async with db.transaction() as transaction:
+        endpoint = await endpoints.get(transaction, tenant_id, endpoint_id, lock=True)
+        pace = change(endpoint)
+        await schedules.save(transaction, {endpoint.id: pace})
+    return replace(endpoint, pace=pace)
+
+
+async def set_job_status(transaction: Sql, tenant_id: UUID, job_id: UUID, status: JobStatus) -> Job:
+    """A job that is paused or archived runs nothing. Resuming brings back either."""
+    job = await jobs.set_status(transaction, tenant_id, job_id, status)
+    members = await endpoints.of_job(transaction, job_id, lock=True)
+    paused = status != "active"
+    changed = (each for each in members if each.pace.job_paused != paused)
+    await schedules.save(transaction, {each.id: pacing.with_job_paused(each, paused) for each in changed})
+    return job
+
+
+def _check_scope(scope: Scope, spec: EndpointSpec) -> None:
+    if isinstance(spec.action, Shell) and scope != "admin":
+        raise Forbidden("only an admin key may create or edit a shell endpoint")
+    if isinstance(spec.action, Chronos) and scope != "agent":
+        raise invalid(
+            "action", "a chronos action is set only by its agent, through /api/agent-cron/provision"
+        )
+
+
+async def _check_channels(sql: Sql, tenant_id: UUID, used: set[tuple[str, str]]) -> None:
+    missing = await channels.missing(sql, tenant_id, {name for _, name in used}) if used else set()
+    validation.refuse(
+        FieldError(field, f"there is no channel {name!r}; add it with `pacewise channels add`")
+        for field, name in sorted(used)
+        if name in missing
+    )

@@ -1,0 +1,40 @@
+"""Errors that people are meant to read. Each message names the cause."""
+
+from msgspec import Struct
+
+
+class SetupError(Exception):
+    """A process cannot start as it is configured."""
+
+
+class Unavailable(Exception):
+    """The database cannot be reached now. Trying again later may work."""
+
+
+class NotFound(Exception):
+    """No such record, or it belongs to another tenant."""
+
+
+class Forbidden(Exception):
+    """The key's scope does not allow this."""
+
+
+class Conflict(Exception):
+    """The record's present state does not allow this."""
+
+
+class FieldError(Struct, frozen=True):
+    field: str
+    message: str
+
+
+class Invalid(Exception):
+    """Input that was refused, field by field."""
+
+    def __init__(self, *errors: FieldError) -> None:
+        super().__init__("; ".join(f"{e.field}: {e.message}" if e.field else e.message for e in errors))
+        self.errors = errors
+
+
+def invalid(field: str, message: str) -> Invalid:
+    return Invalid(FieldError(field, message))

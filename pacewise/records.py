@@ -1,0 +1,145 @@
+"""The records that the store holds."""
+
+from datetime import datetime
+from typing import Any, Literal
+from uuid import UUID
+
+from msgspec import Struct
+
+from governor import Author, Decision, Source, State
+from governor.state import Value
+from pacewise.fields import Description, Name, Record
+from pacewise.spec import EndpointSpec
+
+JobStatus = Literal["active", "paused", "archived"]
+RunStatus = Literal["running", "success", "failed", "timeout", "cancelled", "skipped"]
+Scope = Literal["read", "write", "admin", "agent"]
+
+
+class Key(Record, frozen=True, kw_only=True):
+    id: UUID
+    tenant_id: UUID
+    name: str
+    scope: Scope
+    agent: str | None = None
+    prefix: str
+    created_at: datetime
+    last_used_at: datetime | None = None
+
+
+class JobSpec(Record, frozen=True, kw_only=True):
+    name: Name
+    description: Description | None = None
+
+
+class Job(JobSpec, frozen=True, kw_only=True):
+    id: UUID
+    user_id: UUID
+    status: JobStatus
+    endpoint_count: int
+    created_at: datetime
+    updated_at: datetime
+    archived_at: datetime | None = None
+
+
+class Attempt(Value, frozen=True):
+    """Which try at a due time a run is."""
+
+    due_at: datetime
+    number: int = 1
+    failures: int = 0  # interrupted tries use up no retries
+
+
+class Request(Value, frozen=True):
+    """A run that a person asked for, or its retry. It stands beside the schedule and does not move it."""
+
+    run_id: UUID
+    decision: Decision
+    attempt: Attempt
+
+
+class Pace(Value, frozen=True):
+    """Everything about an endpoint that changes as it runs."""
+
+    state: State
+    next: Decision | None = None  # while a scheduled run is under way, this is still that run
+    retry: Attempt | None = None
+    requests: tuple[Request, ...] = ()
+    run_count: int = 0  # due times that ran, for maxRuns
+    given_up: int = 0  # due times in a row that failed even after their retries
+    last_status: RunStatus | None = None
+    job_paused: bool = False
+    error: str | None = None  # why the schedule cannot be evaluated
+
+
+class Endpoint(Struct, frozen=True, gc=False):
+    """An endpoint as it stood at `now`, by the database's clock."""
+
+    id: UUID
+    tenant_id: UUID
+    job_id: UUID
+    spec: EndpointSpec  # its secrets are masked
+    sealed: bytes | None
+    pace: Pace
+    version: int
+    run_id: UUID | None  # the run under way, which is also its lease's token
+    claimed_at: datetime | None
+    created_at: datetime
+    updated_at: datetime
+    archived_at: datetime | None
+    now: datetime
+
+
+class Outcome(Struct, frozen=True, gc=False):
+    """What an action came to."""
+
+    status: RunStatus
+    status_code: int | None = None
+    body: bytes | None = None  # JSON text
+    headers: dict[str, str] | None = None
+    truncated: bool = False
+    error: str | None = None
+    retry_after: float | None = None  # seconds
+    retryable: bool = True
+
+
+class RunSummary(Record, frozen=True, kw_only=True):
+    run_id: UUID
+    endpoint_id: UUID
+    due_at: datetime
+    started_at: datetime
+    status: RunStatus
+    source: Source
+    attempt: int
+    duration_ms: int | None = None
+    status_code: int | None = None
+    error_message: str | None = None
+    collapsed: int = 0  # later due times that this run stood in for
+    decision: Decision
+
+
+class Run(RunSummary, frozen=True, kw_only=True):
+    finished_at: datetime | None = None
+    response_body: Any
+    response_headers: dict[str, str] | None = None
+    truncated: bool = False
+    failure_count: int | None = None  # of the endpoint, once this run was recorded
+
+
+class ToolCall(Record, frozen=True, kw_only=True):
+    tool: str
+    args: Any
+    result: Any
+
+
+class Analysis(Record, frozen=True, kw_only=True):
+    id: UUID
+    endpoint_id: UUID
+    analyzed_at: datetime
+    by: Author
+    trigger: str  # what made the planner look
+    tool_calls: list[ToolCall]
+    reasoning: str
+    token_usage: int
+    duration_ms: int
+    warnings: list[str]

@@ -1,0 +1,76 @@
+"""What the three processes share: a checked database, loops that outlast an outage, and a heartbeat."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
+from contextlib import asynccontextmanager, suppress
+from typing import Any
+from uuid import uuid4
+
+import structlog
+
+from pacewise.errors import Unavailable
+from pacewise.settings import Settings
+from pacewise.store import database, schema, tenants, workers
+from pacewise.store.database import Database
+
+RETRY_SECONDS = 0.5
+QUIET_SECONDS = 30  # between log lines about one outage
+log = structlog.get_logger()
+
+
+@asynccontextmanager
+async def open_database(settings: Settings, *, size: int = 10, tuning: str = "") -> AsyncIterator[Database]:
+    """Refuses a schema or a secret key that does not fit."""
+    timeout = settings.database_timeout_seconds
+    async with database.connect(settings.database_url, timeout=timeout, size=size, tuning=tuning) as db:
+        await schema.check(db)
+        await tenants.check_secret_key(db, settings.vault())
+        yield db
+
+
+async def repeat(
+    name: str, step: Callable[[], Awaitable[float | None]], seconds: float, wake: asyncio.Event | None = None
+) -> None:
+    """Run `step` for ever, `seconds` apart or as soon as `wake` is set. It may return a shorter wait.
+
+    An unreachable database is waited out. Any other error ends the loop, and with it the process.
+    """
+    wake = wake or asyncio.Event()
+    reported = -float(QUIET_SECONDS)
+    while True:
+        wake.clear()
+        try:
+            wait = await step()
+        except Unavailable as error:
+            if time.monotonic() - reported >= QUIET_SECONDS:
+                reported = time.monotonic()
+                log.warning("database_unavailable", loop=name, error=str(error))
+            await asyncio.sleep(RETRY_SECONDS)
+        else:
+            await database.wait(wake, seconds if wait is None else min(wait, seconds))
+
+
+@asynccontextmanager
+async def alongside(*loops: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
+    """Run the loops for as long as the block runs. If one fails, so does the block."""
+    async with asyncio.TaskGroup() as group:
+        tasks = [group.create_task(loop) for loop in loops]
+        yield
+        for task in tasks:
+            task.cancel()
+
+
+@asynccontextmanager
+async def present(db: Database, kind: workers.Kind) -> AsyncIterator[None]:
+    """Let the API see that this worker is alive."""
+    worker_id = uuid4()
+    log.info("worker_started", kind=kind)
+    async with alongside(
+        repeat("heartbeat", lambda: workers.beat(db, worker_id, kind), workers.BEAT_SECONDS)
+    ):
+        yield
+    with suppress(Unavailable, TimeoutError):
+        async with asyncio.timeout(1):
+            await workers.leave(db, worker_id)
+    log.info("worker_stopped", kind=kind)

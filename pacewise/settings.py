@@ -1,0 +1,68 @@
+"""Settings. Each field of a settings record is the environment variable PACEWISE_ and its name."""
+
+import ipaddress
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, TypeVar
+
+import msgspec
+from msgspec import Meta, Struct
+
+from pacewise.errors import SetupError
+from pacewise.vault import Vault
+
+S = TypeVar("S", bound=Struct)
+Count = Annotated[int, Meta(ge=1, le=1_000_000_000)]
+Seconds = Annotated[float, Meta(gt=0, le=86_400)]
+Network = ipaddress.IPv4Network | ipaddress.IPv6Network
+
+
+class Settings(Struct, frozen=True, kw_only=True):
+    """What every process shares. A part with settings of its own reads them with `load(…, settings.env)`."""
+
+    database_url: str = ""
+    database_timeout_seconds: Seconds = 10
+    secret_key: str = ""
+    other_secret_key: str = ""  # also opens secrets, while the key is being replaced
+    public_url: str = "http://127.0.0.1:8750"
+    allow_networks: str = ""
+    model: str = ""
+    mqtt_url: str = ""
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+
+    max_calls: Count = 2000
+    max_calls_per_tenant: Count = 1500
+    max_calls_per_host: Count = 500
+    lease_seconds: Seconds = 30
+    drain_seconds: Seconds = 25
+    history_days: Annotated[float, Meta(gt=0, le=3650)] = 30
+    history_mb: Annotated[float, Meta(gt=0, le=1_000_000)] = 100  # for each endpoint
+    rate_limit: Count = 30_000  # requests a minute, for each key
+
+    env: Mapping[str, str] = {}
+
+    def __repr__(self) -> str:
+        return "Settings(…)"  # it holds secrets
+
+    def vault(self) -> Vault:
+        return Vault(self.secret_key, *filter(None, [self.other_secret_key]))
+
+    def networks(self) -> tuple[Network, ...]:
+        try:
+            parts = self.allow_networks.replace(",", " ").split()
+            return tuple(ipaddress.ip_network(part, strict=False) for part in parts)
+        except ValueError as error:
+            raise SetupError(f"PACEWISE_ALLOW_NETWORKS: {error}; write ranges like 10.0.0.0/8") from None
+
+
+def load(kind: type[S], env: Mapping[str, str]) -> S:
+    values: dict[str, Any] = {}
+    for field in msgspec.structs.fields(kind):
+        name = f"PACEWISE_{field.name.upper()}"
+        if field.name == "env":
+            values["env"] = env
+        elif text := env.get(name, "").strip():
+            try:
+                values[field.name] = msgspec.convert(text, field.type, strict=False)
+            except msgspec.ValidationError as error:
+                raise SetupError(f"{name} cannot be used: {str(error).replace('`', '')}") from None
+    return kind(**values)

@@ -1,0 +1,138 @@
+"""An endpoint as its user describes it."""
+
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta
+
+from pacewise.actions import Action, Shell
+from pacewise.fields import (
+    DAY_MS,
+    Condition,
+    Description,
+    IntervalMs,
+    Moment,
+    Name,
+    Record,
+    Secret,
+    SpanMs,
+    TimeoutMs,
+    Url,
+)
+
+Method = Literal["GET", "POST", "PUT", "PATCH", "DELETE", "HEAD"]
+Streak = Annotated[int, Meta(ge=1, le=1000)]
+BASELINES = ("baselineCron", "baselineIntervalMs", "baselineAt")
+
+
+class Auth(Record, frozen=True, kw_only=True):
+    """`token` for bearer and apiKey (sent in `header`, or X-API-Key); `username` and `password` for basic."""
+
+    type: Literal["bearer", "basic", "apiKey"]
+    token: Secret | None = None
+    header: Name | None = None
+    username: Name | None = None
+    password: Secret | None = None
+
+
+class Retry(Record, frozen=True, kw_only=True, omit_defaults=False):
+    max_retries: Annotated[int, Meta(ge=0, le=100)] = 3
+    backoff_ms: Annotated[int, Meta(ge=0, le=DAY_MS)] = 1000
+    max_backoff_ms: Annotated[int, Meta(ge=0, le=DAY_MS)] = 3_600_000
+
+
+class Rule(Record, frozen=True, kw_only=True):
+    """When a condition holds, do one of `intervalMs`, `pauseMs`, `runNow` and `resume`."""
+
+    when: Condition
+    after: Streak = 1
+    interval_ms: IntervalMs | None = None
+    pause_ms: IntervalMs | None = None
+    run_now: bool = False
+    resume: bool = False
+    ttl_ms: IntervalMs | None = None
+    target: Name | None = None
+    cooldown_ms: SpanMs | None = None
+
+
+Rules = Annotated[tuple[Rule, ...], Meta(max_length=50)]
+
+
+class Watch(Record, frozen=True, kw_only=True):
+    """A value with one of `above`, `below` and `changes`."""
+
+    value: Condition
+    above: float | None = None
+    below: float | None = None
+    changes: bool = False
+
+
+class Notify(Record, frozen=True, kw_only=True):
+    channel: Name
+    on: Literal["failure", "recovery", "success", "always"]
+    to: Name | None = None
+    after: Streak | None = None
+    best_effort: bool = True
+
+
+class Delegate(Record, frozen=True, kw_only=True):
+    """A run that is answered with 202 stays open until its job events end it."""
+
+    timeout_ms: Annotated[int, Meta(ge=1000, le=7 * DAY_MS)] = 3_600_000
+    idle_timeout_ms: Annotated[int, Meta(ge=1000, le=7 * DAY_MS)] | None = None
+
+
+class Timing(Record, frozen=True, kw_only=True):
+    """The fields that decide when an endpoint runs."""
+
+    baseline_cron: Annotated[str, Meta(min_length=1, max_length=1000)] | None = None
+    baseline_interval_ms: IntervalMs | None = None
+    baseline_at: Moment | None = None
+    timezone: Name = "UTC"
+    min_interval_ms: SpanMs | None = None
+    max_interval_ms: SpanMs | None = None
+    jitter_ms: Annotated[int, Meta(ge=0, le=DAY_MS)] | None = None
+
+
+class EndpointSpec(Timing, frozen=True, kw_only=True):
+    """One baseline, and either a `url` or an `action`."""
+
+    name: Name
+    description: Description | None = None
+    enabled: bool = True
+    tags: Annotated[tuple[Name, ...], Meta(max_length=20)] = ()
+
+    url: Url | None = None
+    method: Method = "GET"
+    headers_json: Annotated[dict[str, Secret], Meta(max_length=50)] | None = None
+    auth: Auth | None = None
+    body_json: Any = None
+    body: str | None = None
+    action: Action | None = None
+    delegate: Delegate | None = None
+
+    timeout_ms: TimeoutMs | None = None
+    max_execution_time_ms: TimeoutMs | None = None
+    max_response_size_kb: Annotated[int, Meta(ge=1, le=10_000)] | None = None
+    success_when: Condition | None = None
+    retry: Retry | None = None
+    catch_up: Literal["once", "skip"] = "once"
+    on_interrupt: Literal["retry", "skip"] = "retry"
+    max_runs: Annotated[int, Meta(ge=1, le=1_000_000_000)] | None = None
+    delete_after_run: bool = False
+
+    adapt: bool = True
+    rules: Rules = ()
+    watch: Watch | None = None
+    notify: Annotated[tuple[Notify, ...], Meta(max_length=10)] = ()
+
+    @property
+    def adaptive(self) -> bool:
+        return self.adapt and bool(self.description or self.rules or self.watch)
+
+    @property
+    def deadline_ms(self) -> int:
+        return self.timeout_ms or (120_000 if isinstance(self.action, Shell) else 30_000)
+
+    @property
+    def max_response_bytes(self) -> int:
+        return (self.max_response_size_kb or 100) * 1024

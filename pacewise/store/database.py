@@ -1,0 +1,209 @@
+"""Connections to PostgreSQL. Every wait has a deadline, and a lost connection is `Unavailable`."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from datetime import datetime
+from typing import Any, Protocol, cast
+
+import asyncpg
+import msgspec
+import structlog
+from asyncpg import Record
+
+from pacewise.errors import SetupError, Unavailable
+
+OLDEST_SERVER = 15
+PING_SECONDS = 5
+LOST = (
+    OSError,  # TimeoutError is one
+    asyncpg.PostgresConnectionError,
+    asyncpg.OperatorInterventionError,
+    asyncpg.InsufficientResourcesError,
+    asyncpg.TransactionRollbackError,
+    asyncpg.ReadOnlySQLTransactionError,  # the server became a standby
+    asyncpg.InternalClientError,
+)
+log = structlog.get_logger()
+
+
+class Sql(Protocol):
+    """A `Database`, where each statement commits by itself, or one of its transactions."""
+
+    async def fetch(self, query: str, /, *args: Any) -> list[Record]: ...
+    async def fetchrow(self, query: str, /, *args: Any) -> Record | None: ...
+    async def fetchval(self, query: str, /, *args: Any) -> Any: ...
+    async def execute(self, query: str, /, *args: Any) -> str: ...
+
+
+class Database:
+    def __init__(self, pool: "asyncpg.Pool[Record]", options: dict[str, Any], pooled: bool) -> None:
+        self._pool = pool
+        self._options = options
+        self.timeout: float = options["timeout"]
+        self.pooled = pooled  # behind PgBouncer, where LISTEN hears nothing
+        self.poll_seconds = 0.1 if pooled else 1.0
+
+    @asynccontextmanager
+    async def connection(self) -> AsyncIterator[Sql]:
+        try:
+            connection = await self._pool.acquire(timeout=self.timeout)
+        except (*LOST, asyncpg.PostgresError) as error:
+            raise _unavailable(error) from error
+        try:
+            yield connection
+        except BaseException as error:
+            lost = isinstance(error, LOST) or _is_closed(connection)
+            if lost or not isinstance(error, Exception):
+                # A polite close would wait for a server that may never answer.
+                with suppress(asyncpg.InterfaceError):
+                    connection.terminate()
+            if lost and isinstance(error, Exception):
+                raise _unavailable(error) from error
+            raise
+        finally:
+            with suppress(*LOST, asyncpg.InterfaceError):
+                await self._pool.release(connection, timeout=self.timeout)
+
+    @asynccontextmanager
+    async def transaction(self) -> AsyncIterator[Sql]:
+        async with self.connection() as sql:
+            await sql.execute("BEGIN")
+            try:
+                yield sql
+            except LOST:
+                raise
+            except Exception:
+                await sql.execute("ROLLBACK")
+                raise
+            await sql.execute("COMMIT")
+
+    async def fetch(self, query: str, /, *args: Any) -> list[Record]:
+        async with self.connection() as sql:
+            return await sql.fetch(query, *args)
+
+    async def fetchrow(self, query: str, /, *args: Any) -> Record | None:
+        async with self.connection() as sql:
+            return await sql.fetchrow(query, *args)
+
+    async def fetchval(self, query: str, /, *args: Any) -> Any:
+        async with self.connection() as sql:
+            return await sql.fetchval(query, *args)
+
+    async def execute(self, query: str, /, *args: Any) -> str:
+        async with self.connection() as sql:
+            return await sql.execute(query, *args)
+
+    async def listen(self, channel: str, wake: Callable[[], None]) -> None:
+        """Call `wake` on each notification, and on each reconnection, since some may have been missed."""
+        if self.pooled:
+            await asyncio.Future()
+        while True:
+            try:
+                await self._listen_until_lost(channel, wake)
+            except (*LOST, asyncpg.PostgresError, asyncpg.InterfaceError) as error:
+                log.debug("database.listen_lost", channel=channel, error=repr(error))
+            await asyncio.sleep(0.5)
+
+    async def _listen_until_lost(self, channel: str, wake: Callable[[], None]) -> None:
+        closed = asyncio.Event()
+        connection = await asyncpg.connect(**self._options)
+        try:
+            connection.add_termination_listener(lambda _: closed.set())
+            await connection.add_listener(channel, lambda *_: wake())
+            wake()
+            while not await wait(closed, PING_SECONDS):
+                await connection.execute("SELECT")
+        finally:
+            connection.terminate()
+
+
+def require(url: str) -> None:
+    if not url:
+        raise SetupError("no database is set; set PACEWISE_DATABASE_URL, or start one with `pacewise up`")
+
+
+@asynccontextmanager
+async def connect(
+    url: str,
+    *,
+    timeout: float = 10,
+    patience: float = 0,
+    size: int = 10,
+    name: str = "pacewise",
+    tuning: str = "",
+) -> AsyncIterator[Database]:
+    """`patience` lets statements run for longer than `timeout`.
+
+    `tuning` is SET statements for each connection; they are left out where connections are shared.
+    """
+    require(url)
+    options: dict[str, Any] = {
+        "dsn": url,
+        "timeout": timeout,
+        "command_timeout": max(timeout, patience),
+        "server_settings": {"application_name": name},
+    }
+    pooled = await _probe(options)
+    if pooled:
+        options["statement_cache_size"] = 0  # the next statement may reach another server process
+
+    async def tune(connection: Any) -> None:
+        if not pooled:
+            await connection.execute(f"SET jit = off; {tuning}")
+
+    async def keep(connection: Any) -> None:
+        """Nothing outlives a transaction, so the pool's own reset would be a wasted round trip."""
+
+    pool = await asyncpg.create_pool(min_size=0, max_size=size, init=tune, reset=keep, **options)
+    try:
+        yield Database(pool, options, pooled)
+    finally:
+        pool.terminate()
+
+
+async def _probe(options: dict[str, Any]) -> bool:
+    """Whether a pooler stands in between: it announces a process id of its own making."""
+    try:
+        connection = await asyncpg.connect(**options, statement_cache_size=0)
+        try:
+            if (major := connection.get_server_version().major) < OLDEST_SERVER:
+                raise SetupError(f"PostgreSQL {major} is too old; Pacewise needs {OLDEST_SERVER} or newer")
+            return bool(await connection.fetchval("SELECT pg_backend_pid()") != connection.get_server_pid())
+        finally:
+            connection.terminate()
+    except LOST as error:
+        raise _unavailable(error) from error
+    except asyncpg.PostgresError as error:
+        raise SetupError(f"PostgreSQL refused PACEWISE_DATABASE_URL: {error}") from None
+    except ValueError:
+        raise SetupError(
+            "PACEWISE_DATABASE_URL must look like postgresql://user:password@host/name"
+        ) from None
+
+
+def _is_closed(connection: Any) -> bool:
+    try:
+        return bool(connection.is_closed())
+    except asyncpg.InterfaceError:  # the pool has already taken a dead connection back
+        return True
+
+
+def _unavailable(error: BaseException) -> Unavailable:
+    return Unavailable(f"the database cannot be reached: {str(error) or 'it did not answer in time'}")
+
+
+async def wait(event: asyncio.Event, seconds: float) -> bool:
+    """Whether the event was set before the time ran out."""
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()
+    return event.is_set()
+
+
+async def now(sql: Sql) -> datetime:
+    return cast(datetime, await sql.fetchval("SELECT db_now()"))
+
+
+def to_json(value: object) -> str:
+    return msgspec.json.encode(value).decode()

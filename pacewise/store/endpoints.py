@@ -1,0 +1,124 @@
+"""Endpoints: the user's spec, always read together with the pace."""
+
+import hashlib
+from collections.abc import Collection, Sequence
+from typing import Any
+from urllib.parse import urlsplit
+from uuid import UUID
+
+import msgspec
+from msgspec.structs import replace
+
+from pacewise.actions import Chronos
+from pacewise.errors import NotFound
+from pacewise.records import Endpoint, Pace
+from pacewise.spec import EndpointSpec
+from pacewise.store import schedules, signals
+from pacewise.store.database import Sql, to_json
+
+COLUMNS = """
+    s.endpoint_id, s.tenant_id, e.job_id, e.spec, e.sealed, s.pace, s.version, s.run_id, s.claimed_at,
+    e.created_at, e.updated_at, e.archived_at, db_now()
+"""
+SELECT = f"SELECT {COLUMNS} FROM schedules s JOIN endpoints e ON e.id = s.endpoint_id"
+_LOCK = "ORDER BY s.endpoint_id FOR NO KEY UPDATE OF s, e"
+_spec = msgspec.json.Decoder(EndpointSpec).decode
+_pace = msgspec.json.Decoder(Pace).decode
+
+
+def from_row(row: Any) -> Endpoint:
+    """One whose spec cannot be read comes back with the error, so that it can be seen, replaced or deleted."""
+    pace = _pace(row[5])
+    try:
+        spec = _spec(row[3])
+    except msgspec.ValidationError as error:
+        spec = EndpointSpec(name=str(msgspec.json.decode(row[3]).get("name")), on_interrupt="skip")
+        pace = replace(pace, error=f"the stored endpoint cannot be read: {error}")
+    return Endpoint(row[0], row[1], row[2], spec, row[4], pace, *row[6:13])
+
+
+async def select(sql: Sql, clauses: str, *args: object) -> list[Endpoint]:
+    return [from_row(row) for row in await sql.fetch(f"{SELECT} {clauses}", *args)]
+
+
+async def get(sql: Sql, tenant_id: UUID, endpoint_id: UUID, *, lock: bool = False) -> Endpoint:
+    clauses = f"WHERE s.tenant_id = $1 AND s.endpoint_id = $2 {_LOCK if lock else ''}"
+    if found := await select(sql, clauses, tenant_id, endpoint_id):
+        return found[0]
+    raise NotFound("no such endpoint")
+
+
+async def get_many(sql: Sql, ids: Collection[UUID], *, lock: bool = False) -> list[Endpoint]:
+    return await select(sql, f"WHERE s.endpoint_id = ANY($1) AND e.id = ANY($1) {_LOCK if lock else ''}", ids)
+
+
+async def of_job(sql: Sql, job_id: UUID, *, lock: bool = False) -> list[Endpoint]:
+    """Those that are not archived."""
+    order = _LOCK if lock else "ORDER BY e.id"
+    return await select(sql, f"WHERE e.job_id = $1 AND e.archived_at IS NULL {order}", job_id)
+
+
+def kind(spec: EndpointSpec) -> str:
+    return str(spec.action.__struct_config__.tag) if spec.action else "http"
+
+
+def _lane(endpoint: Endpoint) -> int:
+    spec = endpoint.spec
+    url = spec.action.callback_url if isinstance(spec.action, Chronos) else spec.url
+    host = urlsplit(url).netloc.lower() if url else kind(spec)
+    digest = hashlib.blake2b(endpoint.tenant_id.bytes + host.encode(), digest_size=8).digest()
+    return int.from_bytes(digest, signed=True)
+
+
+_TYPES = (
+    "uuid",
+    "uuid",
+    "uuid",
+    "text",
+    "text",
+    "bool",
+    "bool",
+    "json",
+    "json",
+    "bytea",
+    *["timestamptz"] * 3,
+)
+_SAVE = f"""
+    WITH r AS (
+        SELECT * FROM unnest({schedules.arrays((*_TYPES, "bigint", "int"))}) AS r(id, tenant_id, job_id,
+            name, kind, enabled, adaptive, tags, spec, sealed, created_at, updated_at, archived_at, lane, lease_ms)
+    ), saved AS (
+        INSERT INTO endpoints
+        SELECT id, tenant_id, job_id, name, kind, enabled, adaptive, ARRAY(SELECT json_array_elements_text(tags)),
+            spec, sealed, created_at, updated_at, archived_at FROM r
+        ON CONFLICT (id) DO UPDATE SET (name, kind, enabled, adaptive, tags, spec, sealed, updated_at, archived_at)
+            = (excluded.name, excluded.kind, excluded.enabled, excluded.adaptive, excluded.tags, excluded.spec,
+               excluded.sealed, excluded.updated_at, excluded.archived_at)
+    )
+    INSERT INTO schedules (endpoint_id, tenant_id, lane, lease_ms, pace)
+    SELECT id, tenant_id, lane, lease_ms, 'null' FROM r
+    ON CONFLICT (endpoint_id) DO UPDATE SET lane = excluded.lane, lease_ms = excluded.lease_ms
+"""
+
+
+async def save(transaction: Sql, endpoints: Sequence[Endpoint]) -> None:
+    """Store new endpoints, or ones that this transaction has locked."""
+    if not endpoints:
+        return
+    rows = [
+        (
+            *(e.id, e.tenant_id, e.job_id, e.spec.name, kind(e.spec), e.spec.enabled),
+            *(e.spec.adaptive and not e.archived_at, to_json(e.spec.tags), to_json(e.spec), e.sealed),
+            *(e.created_at, e.updated_at, e.archived_at, _lane(e), e.spec.max_execution_time_ms),
+        )
+        for e in endpoints
+    ]
+    await transaction.execute(_SAVE, *zip(*rows, strict=True))
+    await schedules.save(transaction, {endpoint.id: endpoint.pace for endpoint in endpoints})
+    # An edit can also end adapting, and then the planner has its own hints to take back.
+    await signals.add_edits(transaction, [e for e in endpoints if e.spec.adaptive or e.version])
+
+
+async def delete(transaction: Sql, ids: Collection[UUID]) -> None:
+    """Remove endpoints that this transaction has locked. Their runs stay until they are pruned by age."""
+    await transaction.execute("DELETE FROM endpoints WHERE id = ANY($1)", ids)

@@ -1,0 +1,166 @@
+"""Reads runs. Finished ones are rows; those under way or asked for are read from their endpoint."""
+
+from collections.abc import Collection
+from datetime import datetime
+from typing import Any
+from uuid import UUID
+
+import msgspec
+
+from governor import Decision
+from pacewise import attempts
+from pacewise.errors import NotFound
+from pacewise.fields import Record
+from pacewise.records import Attempt, Endpoint, Run, RunStatus, RunSummary
+from pacewise.store import endpoints
+from pacewise.store.database import Sql
+
+_SUMMARY = """id AS run_id, endpoint_id, due_at, started_at, status, source, attempt, duration_ms, status_code,
+              error AS error_message, collapsed, decision"""
+WHOLE = (
+    f"{_SUMMARY}, finished_at, body AS response_body, headers AS response_headers, truncated, failure_count"
+)
+# The runs that say something about the endpoint, as opposed to about Pacewise.
+ANSWERED = "source <> 'test' AND status NOT IN ('skipped', 'cancelled')"
+_decision = msgspec.json.Decoder(Decision).decode
+
+
+class LastRun(Record, frozen=True):
+    status: RunStatus
+    at: datetime
+
+
+class Health(Record, frozen=True):
+    success_count: int
+    failure_count: int
+    avg_duration_ms: float | None
+    last_run: LastRun | None
+    failure_streak: int
+
+
+def _fields(row: Any) -> dict[str, Any]:
+    fields = dict(row)
+    fields["decision"] = _decision(fields["decision"])
+    for name in ("response_body", "response_headers"):
+        if fields.get(name):
+            fields[name] = msgspec.json.decode(fields[name])
+    return fields
+
+
+def from_row(row: Any) -> Run:
+    return Run(**_fields(row))
+
+
+def unfinished(endpoint: Endpoint) -> list[Run]:
+    """The run under way and those that a person is waiting for, newest first."""
+
+    def run(run_id: UUID, started_at: datetime, decision: Decision, attempt: Attempt) -> Run:
+        return Run(
+            run_id=run_id,
+            endpoint_id=endpoint.id,
+            due_at=attempt.due_at,
+            started_at=started_at,
+            status="running",
+            source=decision.source,
+            attempt=attempt.number,
+            decision=decision,
+            response_body=None,
+        )
+
+    runs = [
+        run(each.run_id, each.decision.at, each.decision, each.attempt)
+        for each in reversed(endpoint.pace.requests)
+        if each.run_id != endpoint.run_id and each.attempt.number == 1
+    ]
+    if endpoint.run_id:
+        now = attempts.current(endpoint)
+        runs.append(run(now.run_id, now.claimed_at, now.decision, now.attempt))
+    return runs
+
+
+async def finished(sql: Sql, tenant_id: UUID, run_id: UUID) -> Run | None:
+    row = await sql.fetchrow(f"SELECT {WHOLE} FROM runs WHERE tenant_id = $1 AND id = $2", tenant_id, run_id)
+    return from_row(row) if row else None
+
+
+async def get(sql: Sql, tenant_id: UUID, run_id: UUID) -> Run:
+    if run := await finished(sql, tenant_id, run_id):
+        return run
+    holders = await endpoints.select(
+        sql,
+        """WHERE s.tenant_id = $1 AND ((s.lease_until IS NOT NULL AND s.run_id = $2)
+               OR (s.request_id IS NOT NULL AND strpos(s.pace::text, $2::text) > 0))""",
+        *(tenant_id, run_id),
+    )
+    for holder in holders:
+        for run in unfinished(holder):
+            if run.run_id == run_id:
+                return run
+    # It may have finished between the two reads.
+    if run := await finished(sql, tenant_id, run_id):
+        return run
+    raise NotFound("no such run")
+
+
+async def page(
+    sql: Sql, endpoint: Endpoint, limit: int, offset: int = 0, status: RunStatus | None = None
+) -> tuple[list[RunSummary], int]:
+    """Newest first, with the total."""
+    live = unfinished(endpoint) if status in (None, "running") else []
+    if live:  # the endpoint was read earlier, and these may have finished since
+        done = await sql.fetch("SELECT id FROM runs WHERE id = ANY($1)", [run.run_id for run in live])
+        live = [run for run in live if run.run_id not in {row[0] for row in done}]
+    shown = [
+        RunSummary(**{name: getattr(run, name) for name in RunSummary.__struct_fields__})
+        for run in live[offset : offset + limit]
+    ]
+    source = "FROM runs WHERE endpoint_id = $1 AND ($2::text IS NULL OR status = $2)"
+    rows = await sql.fetch(
+        f"SELECT {_SUMMARY} {source} AND id <> ALL($5) ORDER BY started_at DESC LIMIT $3 OFFSET $4",
+        *(endpoint.id, status, limit - len(shown), max(0, offset - len(live)), [run.run_id for run in live]),
+    )
+    total = await sql.fetchval(f"SELECT count(*) {source}", endpoint.id, status)
+    return shown + [RunSummary(**_fields(row)) for row in rows], total + len(live)
+
+
+async def answers(
+    sql: Sql, endpoint_id: UUID, limit: int, offset: int = 0, before: datetime | None = None
+) -> list[Run]:
+    """The runs that conditions and the planner read, newest first."""
+    rows = await sql.fetch(
+        f"""SELECT {WHOLE} FROM runs
+            WHERE endpoint_id = $1 AND {ANSWERED} AND started_at < coalesce($4::timestamptz, 'infinity')
+            ORDER BY started_at DESC LIMIT $2 OFFSET $3""",
+        *(endpoint_id, limit, offset, before),
+    )
+    return [from_row(row) for row in rows]
+
+
+async def sibling_answers(
+    sql: Sql, endpoint: Endpoint, names: Collection[str] | None = None, limit: int = 100
+) -> dict[str, Run]:
+    """The latest of each sibling that has one, by name. Of two with one name, the older endpoint counts."""
+    rows = await sql.fetch(
+        f"""SELECT sibling.name, latest.* FROM (
+                SELECT DISTINCT ON (name) id, name FROM endpoints
+                WHERE job_id = $1 AND id <> $2 AND archived_at IS NULL AND ($3::text[] IS NULL OR name = ANY($3))
+                ORDER BY name, id LIMIT $4) sibling,
+            LATERAL (SELECT {WHOLE} FROM runs WHERE endpoint_id = sibling.id AND {ANSWERED}
+                     ORDER BY started_at DESC LIMIT 1) latest""",
+        *(endpoint.job_id, endpoint.id, names, limit),
+    )
+    return {row["name"]: from_row(list(row.items())[1:]) for row in rows}
+
+
+async def health(sql: Sql, endpoint: Endpoint, since: datetime) -> Health:
+    row = await sql.fetchrow(
+        f"""SELECT count(*) FILTER (WHERE status = 'success'), count(*) FILTER (WHERE status <> 'success'),
+                round(avg(duration_ms), 1)::float
+            FROM runs WHERE endpoint_id = $1 AND started_at >= $2 AND {ANSWERED}""",
+        *(endpoint.id, since),
+    )
+    assert row
+    pace = endpoint.pace
+    at = pace.state.last_started_at
+    last = LastRun(pace.last_status, at) if pace.last_status and at else None
+    return Health(row[0], row[1], row[2], last, pace.state.failure_count)

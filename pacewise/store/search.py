@@ -1,0 +1,70 @@
+"""Finds a tenant's endpoints by what people filter on."""
+
+from typing import Literal
+from uuid import UUID
+
+from msgspec import Struct
+
+from pacewise.records import Endpoint
+from pacewise.store import endpoints
+from pacewise.store.database import Sql
+
+Show = Literal["failing", "adapted", "paused", "running", "scheduled", "enabled", "disabled", "archived"]
+Order = Literal["name", "next"]
+_SHOW: dict[Show, str] = {
+    "failing": "(s.failure_count > 0 OR (s.next_run_at IS NULL AND s.pace->>'error' IS NOT NULL))",
+    "adapted": "s.hinted_until > db_now()",
+    "paused": "(s.paused_until > db_now() OR e.job_id IN (SELECT id FROM jobs WHERE status = 'paused'))",
+    "running": "s.lease_until IS NOT NULL",
+    "scheduled": "s.next_run_at IS NOT NULL",
+    "enabled": "e.enabled AND (s.next_run_at IS NOT NULL OR s.pace->>'jobPaused' IS NOT NULL)",
+    "disabled": "NOT (e.enabled AND (s.next_run_at IS NOT NULL OR s.pace->>'jobPaused' IS NOT NULL))",
+    "archived": "e.archived_at IS NOT NULL",
+}
+_ORDER = {"name": "e.name, e.id", "next": "s.next_run_at, e.name, e.id"}
+
+
+class Filter(Struct, frozen=True, kw_only=True):
+    job_id: UUID | None = None
+    name: str | None = None
+    text: str | None = None  # part of the name
+    tag: str | None = None
+    kind: str | None = None
+    show: Show | None = None
+
+
+def _source(tenant_id: UUID, wanted: Filter, *, paced: bool) -> tuple[str, list[object]]:
+    terms = {
+        "e.tenant_id = {}": tenant_id,
+        "e.job_id = {}": wanted.job_id,
+        "e.name = {}": wanted.name,
+        "strpos(lower(e.name), lower({})) > 0": wanted.text,
+        "{} = ANY(e.tags)": wanted.tag,
+        "e.kind = {}": wanted.kind,
+    }
+    given = {term: value for term, value in terms.items() if value is not None}
+    where = [term.format(f"${number}") for number, term in enumerate(given, 1)]
+    if wanted.show:
+        where.append(_SHOW[wanted.show])
+    if wanted.show != "archived":
+        where.append("e.archived_at IS NULL")
+    if wanted.show != "archived" and not wanted.job_id:
+        where.append(
+            "e.job_id <> ALL(ARRAY(SELECT id FROM jobs WHERE tenant_id = $1 AND status = 'archived'))"
+        )
+    join = "JOIN schedules s ON s.endpoint_id = e.id" if paced or wanted.show else ""
+    return f"FROM endpoints e {join} WHERE {' AND '.join(where)}", list(given.values())
+
+
+async def count(sql: Sql, tenant_id: UUID, wanted: Filter) -> int:
+    source, args = _source(tenant_id, wanted, paced=False)
+    return int(await sql.fetchval(f"SELECT count(*) {source}", *args))
+
+
+async def page(
+    sql: Sql, tenant_id: UUID, wanted: Filter, limit: int, offset: int = 0, order: Order = "name"
+) -> list[Endpoint]:
+    source, args = _source(tenant_id, wanted, paced=order == "next")
+    ids = f"SELECT e.id {source} ORDER BY {_ORDER[order]} LIMIT ${len(args) + 1} OFFSET ${len(args) + 2}"
+    clauses = f"WHERE e.id = ANY(ARRAY({ids})) ORDER BY {_ORDER[order]}"
+    return await endpoints.select(sql, clauses, *args, limit, offset)

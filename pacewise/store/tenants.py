@@ -1,0 +1,65 @@
+"""Tenants, and the secret with which each one's calls are signed."""
+
+from datetime import datetime, timedelta
+from typing import cast
+from uuid import UUID
+
+import msgspec
+
+from pacewise import signing
+from pacewise.fields import Record
+from pacewise.store.database import Sql, now
+from pacewise.vault import Vault
+
+DEFAULT = "default"
+OVERLAP = timedelta(hours=24)
+
+
+class Signing(Record, frozen=True):
+    secret: str
+    previous_secret: str | None = None
+    previous_expires_at: datetime | None = None
+
+    def secrets(self, at: datetime) -> list[str]:
+        if self.previous_secret and self.previous_expires_at and self.previous_expires_at > at:
+            return [self.secret, self.previous_secret]
+        return [self.secret]
+
+
+def open_signing(vault: Vault, sealed: bytes) -> Signing:
+    return msgspec.json.decode(vault.open(sealed), type=Signing)
+
+
+async def ensure(sql: Sql, vault: Vault, name: str = DEFAULT) -> UUID:
+    sealed = vault.seal(msgspec.json.encode(Signing(secret=signing.new_secret())))
+    tenant_id = await sql.fetchval(
+        "INSERT INTO tenants (name, signing) VALUES ($1, $2)"
+        " ON CONFLICT (name) DO UPDATE SET name = $1 RETURNING id",
+        name,
+        sealed,
+    )
+    return cast(UUID, tenant_id)
+
+
+async def check_secret_key(sql: Sql, vault: Vault) -> None:
+    if sealed := await sql.fetchval("SELECT signing FROM tenants ORDER BY id LIMIT 1"):
+        vault.open(sealed)
+
+
+async def get_signing(sql: Sql, vault: Vault, tenant_id: UUID) -> Signing:
+    row = await sql.fetchrow("SELECT signing, db_now() FROM tenants WHERE id = $1", tenant_id)
+    assert row
+    stored = open_signing(vault, row[0])
+    return stored if len(stored.secrets(row[1])) > 1 else Signing(secret=stored.secret)
+
+
+async def rotate_signing(transaction: Sql, vault: Vault, tenant_id: UUID) -> Signing:
+    old = await transaction.fetchval("SELECT signing FROM tenants WHERE id = $1 FOR NO KEY UPDATE", tenant_id)
+    new = Signing(
+        secret=signing.new_secret(),
+        previous_secret=open_signing(vault, old).secret,
+        previous_expires_at=await now(transaction) + OVERLAP,
+    )
+    sealed = vault.seal(msgspec.json.encode(new))
+    await transaction.execute("UPDATE tenants SET signing = $2 WHERE id = $1", tenant_id, sealed)
+    return new

@@ -1,0 +1,54 @@
+"""Which workers are alive, and what they are behind with."""
+
+from typing import Literal
+from uuid import UUID
+
+from pacewise.fields import Record
+from pacewise.store.database import Sql
+
+Kind = Literal["scheduler", "planner"]
+BEAT_SECONDS = 5
+_ALIVE = f"seen_at > db_now() - interval '{3 * BEAT_SECONDS} s'"
+
+
+class Alive(Record, frozen=True):
+    schedulers: int
+    planners: int
+
+
+async def beat(sql: Sql, worker_id: UUID, kind: Kind) -> None:
+    await sql.execute(
+        """WITH gone AS (DELETE FROM workers WHERE seen_at < db_now() - interval '1 day' AND id <> $1)
+           INSERT INTO workers VALUES ($1, $2, db_now()) ON CONFLICT (id) DO UPDATE SET seen_at = db_now()""",
+        *(worker_id, kind),
+    )
+
+
+async def leave(sql: Sql, worker_id: UUID) -> None:
+    await sql.execute("DELETE FROM workers WHERE id = $1", worker_id)
+
+
+async def alive(sql: Sql) -> Alive:
+    counts = {
+        row[0]: row[1]
+        for row in await sql.fetch(f"SELECT kind, count(*) FROM workers WHERE {_ALIVE} GROUP BY 1")
+    }
+    return Alive(counts.get("scheduler", 0), counts.get("planner", 0))
+
+
+async def backlog(sql: Sql, most: int = 100_000) -> int:
+    """Endpoints that are due and not claimed."""
+    due = "SELECT FROM schedules WHERE run_id IS NULL AND wake_at <= db_now() LIMIT $1"
+    return int(await sql.fetchval(f"SELECT count(*) FROM ({due}) due", most))
+
+
+async def end_frozen_transactions(sql: Sql, seconds: float) -> int:
+    """A process that froze in a transaction would keep its row locks for as long as it is frozen."""
+    ended = await sql.fetch(
+        """SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+           WHERE datname = current_database() AND usename = current_user AND application_name = 'pacewise'
+               AND wait_event_type = 'Client' AND backend_xid IS NOT NULL
+               AND state_change < statement_timestamp() - $1 * interval '1 s'""",
+        seconds,
+    )
+    return len(ended)

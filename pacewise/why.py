@@ -1,0 +1,123 @@
+"""Puts the Governor's decisions into sentences."""
+
+from datetime import datetime
+
+from governor import Author, Decision, Source, cron
+from pacewise import attempts, pacing
+from pacewise.durations import format_duration, roughly
+from pacewise.records import Endpoint, RunSummary
+from pacewise.spec import Timing
+
+_AUTHORS: dict[Author | None, str] = {
+    "user": "a person",
+    "rule": "a rule",
+    "model": "the model",
+    "watch": "watch",
+    None: "someone",
+}
+_ENDINGS = {
+    "running": "is still under way",
+    "success": "succeeded",
+    "failed": "failed",
+    "timeout": "timed out",
+    "cancelled": "was interrupted",
+    "skipped": "was skipped",
+}
+
+
+def describe(timing: Timing) -> str:
+    """The baseline and its bounds."""
+    if timing.baseline_cron:
+        words = f"{cron.describe(timing.baseline_cron)} ({timing.timezone})"
+    elif timing.baseline_at:
+        words = f"Once, at {moment(timing.baseline_at)}"
+    else:
+        words = f"Every {format_duration(timing.baseline_interval_ms or 0)}"
+    if timing.min_interval_ms:
+        words += f", at least {format_duration(timing.min_interval_ms)} apart"
+    if timing.max_interval_ms:
+        words += f", at most {format_duration(timing.max_interval_ms)} apart"
+    return words
+
+
+def moment(at: datetime) -> str:
+    return f"{at:%Y-%m-%d %H:%M:%S} UTC"
+
+
+def because(decision: Decision) -> str:
+    """A clause that can follow "because"."""
+    interval = format_duration(decision.interval_ms or 0)
+    wanted = _cause(decision, decision.winner, None) if decision.winner else ""
+    if decision.source == "clamped-min":
+        return f"{wanted}, and the minimum interval of {interval} held it back"
+    if decision.source == "clamped-max":
+        return f"{wanted}, and the maximum interval of {interval} brought it forward"
+    clause = _cause(decision, decision.source, interval)
+    if decision.held_by == "retry-after":
+        return f"{clause}, and the endpoint's Retry-After held it back"
+    if decision.held_by == "hint-expiry":
+        return f"a hint that postponed it expires then, and {clause}"
+    return clause
+
+
+def _cause(decision: Decision, source: Source, interval: str | None) -> str:
+    """`interval` is None where a clamp has replaced it."""
+    who = _AUTHORS[decision.by]
+    reason = f" ({decision.reason.rstrip('.')})" if decision.reason else ""
+    match source:
+        case "baseline-interval" if decision.backoff > 1:
+            length = f", to {interval}" if interval else ""
+            return f"failures stretched the baseline interval {decision.backoff} times{length}"
+        case "baseline-interval":
+            return f"the baseline is every {interval}" if interval else "the baseline interval set it"
+        case "baseline-cron":
+            return "the cron schedule names that time" if interval else "the cron schedule set it"
+        case "baseline-at":
+            return "it was set to run once"
+        case "ai-interval":
+            return f"{who} set {f'the interval to {interval}' if interval else 'another interval'}{reason}"
+        case "ai-oneshot":
+            return f"{who} asked for one run{reason}"
+        case "paused":
+            return f"that is the end of a pause set by {who}{reason}"
+        case "retry":
+            return "the attempt before it did not succeed"
+        case "test":
+            return "a person asked for a test"
+        case _:
+            return "a person asked for it"
+
+
+def of_run(run: RunSummary, now: datetime, subject: str = "The last run") -> str:
+    ending = _ENDINGS[run.status]
+    if run.error_message:
+        ending += f" ({run.error_message.rstrip('.')})"
+    if run.collapsed:
+        ending += f", standing in for {run.collapsed} more that came due meanwhile"
+    return f"{subject} started {relative(run.started_at, now)} because {because(run.decision)}; it {ending}."
+
+
+def of_next(endpoint: Endpoint) -> str:
+    pace, standing = endpoint.pace, pacing.standing(endpoint)
+    if decision := attempts.pending(endpoint):
+        if decision.at < endpoint.now:
+            return f"The next run came due {relative(decision.at, endpoint.now)} because {because(decision)}."
+        return f"The next run is {relative(decision.at, endpoint.now)} because {because(decision)}."
+    if standing in ("archived", "disabled"):
+        cause = f"the endpoint is {standing}"
+    elif pace.job_paused:
+        cause = "its job is paused or archived"
+    elif pace.error:
+        cause = pace.error.rstrip(".")
+    elif endpoint.spec.max_runs and not endpoint.spec.baseline_at:
+        cause = f"its {endpoint.spec.max_runs} runs (maxRuns) are used up"
+    else:
+        cause = "its schedule has no time left"
+    return f"No run is planned because {cause}."
+
+
+def relative(at: datetime, now: datetime) -> str:
+    ms = (at - now).total_seconds() * 1000
+    if abs(ms) < 1000:
+        return "just now" if ms < 0 else "now"
+    return f"in {roughly(ms)}" if ms > 0 else f"{roughly(-ms)} ago"
