@@ -1,0 +1,62 @@
+"""Reads each route's `data` with the project's own parser, which names every wrong or unknown field."""
+
+from collections.abc import Generator
+from typing import Any, ClassVar
+
+import msgspec
+from litestar._openapi.schema_generation import SchemaCreator
+from litestar.dto import AbstractDTO, DTOFieldDefinition
+from litestar.openapi.spec import Reference, Schema
+from litestar.typing import FieldDefinition
+from msgspec import Struct
+
+from pacewise import parsing
+from pacewise.errors import invalid
+
+
+class Patch(dict[str, Any]):
+    """Some fields of the record `of`, as they were sent. Null clears one."""
+
+    of: ClassVar[type[Struct]]
+
+
+class Body(AbstractDTO[Any]):
+    """A route's `opt` may list fields to "ignore": the read-only ones, so that a reply can be sent back."""
+
+    def decode_bytes(self, value: bytes) -> Any:
+        handler = self.asgi_connection.route_handler
+        assert handler.parsed_data_field
+        data, kind, ignore = (
+            parsing.decode(value),
+            handler.parsed_data_field.annotation,
+            handler.opt.get("ignore", ()),
+        )
+        if not issubclass(kind, Patch):
+            return parsing.parse(data, kind, ignore=ignore)
+        if not isinstance(data, dict):
+            raise invalid("", "expected a JSON object")
+        return kind({name: each for name, each in data.items() if name not in ignore})
+
+    @classmethod
+    def create_for_field_definition(cls, *args: Any, **kwargs: Any) -> None:
+        """There is no transfer model to build."""
+
+    @classmethod
+    def create_openapi_schema(
+        cls, field_definition: FieldDefinition, handler_id: str, schema_creator: SchemaCreator
+    ) -> Reference | Schema:
+        kind = field_definition.annotation
+        if issubclass(kind, Patch):
+            fields = [
+                (field.encode_name, field.type | None, None) for field in msgspec.structs.fields(kind.of)
+            ]
+            field_definition = FieldDefinition.from_annotation(msgspec.defstruct(kind.__name__, fields))
+        return schema_creator.for_field_definition(field_definition)
+
+    @classmethod
+    def generate_field_definitions(cls, model_type: type[Any]) -> Generator[DTOFieldDefinition, None, None]:
+        yield from ()
+
+    @classmethod
+    def detect_nested_field(cls, field_definition: FieldDefinition) -> bool:
+        return False

@@ -1,0 +1,7 @@
+"""The dashboard: pages rendered on the server."""
+
+from litestar import Router
+
+
+def routers() -> list[Router]:
+    return []

@@ -1,0 +1,30 @@
+"""Limits on what one client may ask of this process."""
+
+import math
+import time
+
+from litestar.exceptions import TooManyRequestsException
+
+MAX_BODY_BYTES = 1024 * 1024
+MOST_CLIENTS = 100_000
+
+
+class RateLimit:
+    """A token bucket for each client, which holds one minute's worth."""
+
+    def __init__(self, per_minute: int, what: str) -> None:
+        self._per_minute, self._what = per_minute, what
+        self._buckets: dict[object, tuple[float, float]] = {}
+
+    def spend(self, client: object) -> None:
+        now, rate = time.monotonic(), self._per_minute / 60
+        tokens, counted_at = self._buckets.pop(client, (self._per_minute, now))
+        tokens = min(self._per_minute, tokens + (now - counted_at) * rate)
+        self._buckets[client] = (tokens - 1 if tokens >= 1 else tokens, now)
+        if len(self._buckets) > MOST_CLIENTS:
+            del self._buckets[next(iter(self._buckets))]  # the one that has been quiet for longest
+        if tokens < 1:
+            raise TooManyRequestsException(
+                f"more than {self._per_minute} {self._what} a minute",
+                headers={"Retry-After": str(math.ceil((1 - tokens) / rate))},
+            )

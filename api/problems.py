@@ -1,0 +1,57 @@
+"""Every error as an RFC 9457 problem."""
+
+from http import HTTPStatus
+
+import structlog
+from litestar import Response
+from litestar.exceptions import HTTPException, ValidationException
+
+from api.state import AnyRequest
+from pacewise.errors import Conflict, FieldError, Forbidden, Invalid, NotFound, SetupError, Unavailable
+from pacewise.fields import Record
+
+MEDIA_TYPE = "application/problem+json"
+_STATUSES = {Invalid: 422, NotFound: 404, Forbidden: 403, Conflict: 409, Unavailable: 503, SetupError: 503}
+log = structlog.get_logger()
+
+
+class Problem(Record, frozen=True, kw_only=True):
+    type: str
+    title: str
+    status: int
+    detail: str
+    errors: tuple[FieldError, ...] = ()
+
+
+def problem_of(request: AnyRequest, error: Exception) -> Problem:
+    if isinstance(error, ValidationException):
+        found = error.extra if isinstance(error.extra, list) else []
+        fields = [
+            FieldError(str(each.get("key", "")), str(each.get("message", "")).replace("`", ""))
+            for each in found
+        ]
+        error = Invalid(*fields or [FieldError("", error.detail)])
+    errors = error.errors if isinstance(error, Invalid) else ()
+    status, detail = _STATUSES.get(type(error)), str(error)
+    if isinstance(error, HTTPException):
+        status, detail = error.status_code, error.detail
+    if status == 413:
+        detail = (
+            f"the request body is larger than {request.route_handler.resolve_request_max_body_size()} bytes"
+        )
+        errors = (FieldError("body", detail),)
+    if isinstance(error, Unavailable):  # its own message may name hosts and users
+        log.warning("database_unavailable", error=detail)
+        detail = "the database cannot be reached; try again"
+    if status is None or status == 500:
+        log.error("request_failed", method=request.method, path=request.url.path, exc_info=error)
+        status, detail = 500, "Pacewise failed to handle this request; its log has the cause"
+    return Problem(
+        type="about:blank", title=HTTPStatus(status).phrase, status=status, detail=detail, errors=errors
+    )
+
+
+def respond(request: AnyRequest, error: Exception) -> Response[Problem]:
+    problem = problem_of(request, error)
+    headers = error.headers if isinstance(error, HTTPException) else None
+    return Response(problem, status_code=problem.status, media_type=MEDIA_TYPE, headers=headers)

@@ -1,0 +1,139 @@
+from typing import Annotated
+from uuid import UUID
+
+from litestar import Router, delete, get, patch, post
+from litestar.params import FromPath, FromQuery, JSONBody, QueryParameter
+
+from api.bodies import Patch
+from api.replies import EndpointReply, endpoint_reply, read_only
+from api.state import Caller, Db, Limit, Offset, Secrets, Text
+from pacewise import edits
+from pacewise.errors import NotFound
+from pacewise.fields import Record
+from pacewise.records import Endpoint, Key
+from pacewise.spec import EndpointSpec
+from pacewise.store import endpoints, jobs, search
+from pacewise.store.database import Sql
+
+READ_ONLY = read_only(EndpointReply, EndpointSpec) | {"tenantId"}
+IN_JOB = "/jobs/{job_id:uuid}/endpoints"
+ONE = IN_JOB + "/{endpoint_id:uuid}"
+
+
+class EndpointPatch(Patch):
+    of = EndpointSpec
+
+
+class Endpoints(Record, frozen=True):
+    endpoints: list[EndpointReply]
+    total: int
+
+
+async def _in_job(sql: Sql, key: Key, job_id: UUID, endpoint_id: UUID, *, lock: bool = False) -> Endpoint:
+    endpoint = await endpoints.get(sql, key.tenant_id, endpoint_id, lock=lock)
+    if endpoint.job_id != job_id:
+        raise NotFound("no such endpoint in this job")
+    return endpoint
+
+
+async def _page(
+    sql: Sql, key: Key, wanted: search.Filter, limit: int, offset: int, order: search.Order
+) -> Endpoints:
+    found = await search.page(sql, key.tenant_id, wanted, limit, offset, order)
+    return Endpoints([endpoint_reply(each) for each in found], await search.count(sql, key.tenant_id, wanted))
+
+
+@post(IN_JOB, ignore=READ_ONLY)
+async def create_endpoint(
+    db: Db, vault: Secrets, key: Caller, job_id: FromPath[UUID], data: JSONBody[EndpointSpec]
+) -> EndpointReply:
+    async with db.transaction() as transaction:
+        return endpoint_reply(await edits.create(transaction, vault, key.scope, key.tenant_id, job_id, data))
+
+
+@get(IN_JOB)
+async def list_job_endpoints(
+    db: Db, key: Caller, job_id: FromPath[UUID], limit: Limit = 100, offset: Offset = 0
+) -> Endpoints:
+    await jobs.get(db, key.tenant_id, job_id)
+    return await _page(db, key, search.Filter(job_id=job_id), limit, offset, "name")
+
+
+@get("/endpoints")
+async def list_endpoints(
+    db: Db,
+    key: Caller,
+    job: Annotated[UUID | None, QueryParameter(name="jobId")] = None,
+    name: Text = None,
+    q: Text = None,
+    tag: Text = None,
+    action: Text = None,
+    show: FromQuery[search.Show | None] = None,
+    order: FromQuery[search.Order] = "name",
+    limit: Limit = 100,
+    offset: Offset = 0,
+) -> Endpoints:
+    """Across jobs. `name` is a whole name and `q` part of one; `action` is an action's type, or `http`."""
+    wanted = search.Filter(job_id=job, name=name, text=q, tag=tag, kind=action, show=show)
+    return await _page(db, key, wanted, limit, offset, order)
+
+
+@get("/endpoints/{endpoint_id:uuid}")
+async def get_endpoint(db: Db, key: Caller, endpoint_id: FromPath[UUID]) -> EndpointReply:
+    return endpoint_reply(await endpoints.get(db, key.tenant_id, endpoint_id))
+
+
+@get(ONE)
+async def get_job_endpoint(
+    db: Db, key: Caller, job_id: FromPath[UUID], endpoint_id: FromPath[UUID]
+) -> EndpointReply:
+    return endpoint_reply(await _in_job(db, key, job_id, endpoint_id))
+
+
+@patch(ONE, ignore=READ_ONLY)
+async def update_endpoint(
+    db: Db,
+    vault: Secrets,
+    key: Caller,
+    job_id: FromPath[UUID],
+    endpoint_id: FromPath[UUID],
+    data: JSONBody[EndpointPatch],
+) -> EndpointReply:
+    """Null clears a field. A new baseline replaces the old one. A mask keeps the secret that it stands for."""
+    async with db.transaction() as transaction:
+        before = await _in_job(transaction, key, job_id, endpoint_id, lock=True)
+        return endpoint_reply(await edits.update(transaction, vault, key.scope, before, data))
+
+
+@post(ONE + "/archive", status_code=200)
+async def archive_endpoint(
+    db: Db, key: Caller, job_id: FromPath[UUID], endpoint_id: FromPath[UUID]
+) -> EndpointReply:
+    """Stop it for good and hide it from lists. Its history stays."""
+    async with db.transaction() as transaction:
+        endpoint = edits.archived(await _in_job(transaction, key, job_id, endpoint_id, lock=True))
+        await endpoints.save(transaction, [endpoint])
+    return endpoint_reply(endpoint)
+
+
+@delete(ONE)
+async def delete_endpoint(db: Db, key: Caller, job_id: FromPath[UUID], endpoint_id: FromPath[UUID]) -> None:
+    async with db.transaction() as transaction:
+        await _in_job(transaction, key, job_id, endpoint_id, lock=True)
+        await endpoints.delete(transaction, [endpoint_id])
+
+
+router = Router(
+    "/",
+    tags=["Endpoints"],
+    route_handlers=[
+        create_endpoint,
+        list_job_endpoints,
+        list_endpoints,
+        get_endpoint,
+        get_job_endpoint,
+        update_endpoint,
+        archive_endpoint,
+        delete_endpoint,
+    ],
+)

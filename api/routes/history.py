@@ -1,0 +1,91 @@
+from datetime import timedelta
+from typing import Annotated
+from uuid import UUID
+
+from litestar import Router, get
+from litestar.params import FromPath, FromQuery, QueryParameter
+
+from api.replies import RunReply, WhyReply, run_reply
+from api.state import Caller, Db, Limit, Offset
+from pacewise import attempts, why
+from pacewise.fields import Record
+from pacewise.records import Analysis, RunStatus, RunSummary
+from pacewise.store import analyses, endpoints, runs
+
+
+class Runs(Record, frozen=True):
+    runs: list[RunSummary]
+    total: int
+
+
+class Sessions(Record, frozen=True):
+    sessions: list[Analysis]
+    total: int
+
+
+@get("/endpoints/{endpoint_id:uuid}/runs")
+async def list_runs(
+    db: Db,
+    key: Caller,
+    endpoint_id: FromPath[UUID],
+    status: FromQuery[RunStatus | None] = None,
+    limit: Limit = 100,
+    offset: Offset = 0,
+) -> Runs:
+    """Newest first."""
+    return Runs(
+        *await runs.page(db, await endpoints.get(db, key.tenant_id, endpoint_id), limit, offset, status)
+    )
+
+
+@get("/runs/{run_id:uuid}")
+async def get_run(db: Db, key: Caller, run_id: FromPath[UUID]) -> RunReply:
+    run = await runs.get(db, key.tenant_id, run_id)
+    return run_reply(run, next(iter(await endpoints.get_many(db, [run.endpoint_id])), None))
+
+
+@get("/endpoints/{endpoint_id:uuid}/health")
+async def get_health(
+    db: Db,
+    key: Caller,
+    endpoint_id: FromPath[UUID],
+    hours: Annotated[float, QueryParameter(name="sinceHours", gt=0, le=87_600)] = 24,
+) -> runs.Health:
+    """Tests, and runs that were skipped or interrupted, are not counted."""
+    endpoint = await endpoints.get(db, key.tenant_id, endpoint_id)
+    return await runs.health(db, endpoint, endpoint.now - timedelta(hours=hours))
+
+
+@get("/endpoints/{endpoint_id:uuid}/why")
+async def get_why(db: Db, key: Caller, endpoint_id: FromPath[UUID]) -> WhyReply:
+    endpoint = await endpoints.get(db, key.tenant_id, endpoint_id)
+    latest, _ = await runs.page(db, endpoint, 1)
+    return WhyReply(
+        schedule="The schedule cannot be evaluated."
+        if endpoint.pace.error
+        else why.describe(endpoint.spec) + ".",
+        last=why.of_run(latest[0], endpoint.now) if latest else "It has not run yet.",
+        next=why.of_next(endpoint),
+        decision=attempts.pending(endpoint),
+    )
+
+
+@get("/endpoints/{endpoint_id:uuid}/sessions")
+async def list_analyses(
+    db: Db, key: Caller, endpoint_id: FromPath[UUID], limit: Limit = 100, offset: Offset = 0
+) -> Sessions:
+    """The planner's analyses, newest first."""
+    await endpoints.get(db, key.tenant_id, endpoint_id)
+    return Sessions(*await analyses.page(db, endpoint_id, limit, offset))
+
+
+@get("/sessions/{analysis_id:uuid}")
+async def get_analysis(db: Db, key: Caller, analysis_id: FromPath[UUID]) -> Analysis:
+    return await analyses.get(db, key.tenant_id, analysis_id)
+
+
+router = Router(
+    "/",
+    tags=["History"],
+    route_handlers=[list_runs, get_run, get_health, get_why, list_analyses, get_analysis],
+)

@@ -1,0 +1,85 @@
+from uuid import UUID
+
+from litestar import Router, delete, get, patch, post
+from litestar.params import FromPath, FromQuery, JSONBody
+
+from api.bodies import Patch
+from api.replies import read_only
+from api.state import Caller, Db, Limit, Offset, Text
+from pacewise import edits
+from pacewise.fields import Record
+from pacewise.parsing import parse
+from pacewise.records import Job, JobSpec, JobStatus, Key
+from pacewise.store import jobs
+from pacewise.store.database import Database
+
+READ_ONLY = read_only(Job, JobSpec)
+
+
+class JobPatch(Patch):
+    of = JobSpec
+
+
+class Jobs(Record, frozen=True):
+    jobs: list[Job]
+    total: int
+
+
+@post("/", ignore=READ_ONLY)
+async def create_job(db: Db, key: Caller, data: JSONBody[JobSpec]) -> Job:
+    return await jobs.create(db, key.tenant_id, data)
+
+
+@get("/")
+async def list_jobs(
+    db: Db,
+    key: Caller,
+    status: FromQuery[JobStatus | None] = None,
+    name: Text = None,
+    limit: Limit = 100,
+    offset: Offset = 0,
+) -> Jobs:
+    """Archived jobs are listed only with `status=archived`."""
+    return Jobs(*await jobs.page(db, key.tenant_id, limit, offset, status, name))
+
+
+@get("/{job_id:uuid}")
+async def get_job(db: Db, key: Caller, job_id: FromPath[UUID]) -> Job:
+    return await jobs.get(db, key.tenant_id, job_id)
+
+
+@patch("/{job_id:uuid}", ignore=READ_ONLY)
+async def update_job(db: Db, key: Caller, job_id: FromPath[UUID], data: JSONBody[JobPatch]) -> Job:
+    async with db.transaction() as transaction:
+        job = await jobs.get(transaction, key.tenant_id, job_id, lock=True)
+        spec = parse({"name": job.name, "description": job.description} | data, JobSpec)
+        return await jobs.update(transaction, key.tenant_id, job_id, spec)
+
+
+async def _set_status(db: Database, key: Key, job_id: UUID, status: JobStatus) -> Job:
+    async with db.transaction() as transaction:
+        return await edits.set_job_status(transaction, key.tenant_id, job_id, status)
+
+
+@delete("/{job_id:uuid}", status_code=200)
+async def archive_job(db: Db, key: Caller, job_id: FromPath[UUID]) -> Job:
+    """Stop its endpoints and hide them from lists. Their history stays."""
+    return await _set_status(db, key, job_id, "archived")
+
+
+@post("/{job_id:uuid}/pause", status_code=200)
+async def pause_job(db: Db, key: Caller, job_id: FromPath[UUID]) -> Job:
+    return await _set_status(db, key, job_id, "paused")
+
+
+@post("/{job_id:uuid}/resume", status_code=200)
+async def resume_job(db: Db, key: Caller, job_id: FromPath[UUID]) -> Job:
+    """Bring back a paused or archived job."""
+    return await _set_status(db, key, job_id, "active")
+
+
+router = Router(
+    "/jobs",
+    tags=["Jobs"],
+    route_handlers=[create_job, list_jobs, get_job, update_job, archive_job, pause_job, resume_job],
+)

@@ -1,0 +1,82 @@
+from typing import Any
+from uuid import UUID
+
+from litestar import Router, delete, post
+from litestar.params import FromPath, JSONBody
+
+from api import manual, steering
+from api.state import Caller, Db
+from api.steering import IntervalRequest, OneShotRequest, PauseRequest
+from pacewise.edits import change_pace
+from pacewise.fields import Record
+from pacewise.records import RunStatus
+
+
+class Accepted(Record, frozen=True):
+    run_id: UUID
+
+
+class Tested(Record, frozen=True, kw_only=True):
+    run_id: UUID
+    status: RunStatus
+    duration_ms: int
+    status_code: int | None = None
+    response_body: Any = None
+    error_message: str | None = None
+
+
+@post("/hints/interval", status_code=204)
+async def hint_interval(
+    db: Db, key: Caller, endpoint_id: FromPath[UUID], data: JSONBody[IntervalRequest]
+) -> None:
+    """Replace the baseline with this interval until the hint expires. The bounds still hold."""
+    await change_pace(db, key.tenant_id, endpoint_id, data.apply)
+
+
+@post("/hints/oneshot", status_code=204)
+async def hint_one_shot(
+    db: Db, key: Caller, endpoint_id: FromPath[UUID], data: JSONBody[OneShotRequest]
+) -> None:
+    await change_pace(db, key.tenant_id, endpoint_id, data.apply)
+
+
+@delete("/hints")
+async def clear_hints(db: Db, key: Caller, endpoint_id: FromPath[UUID]) -> None:
+    await change_pace(db, key.tenant_id, endpoint_id, steering.clear_hints)
+
+
+@post("/reset-failures", status_code=204)
+async def reset_failures(db: Db, key: Caller, endpoint_id: FromPath[UUID]) -> None:
+    await change_pace(db, key.tenant_id, endpoint_id, steering.reset_failures)
+
+
+@post("/pause", status_code=204)
+async def pause(db: Db, key: Caller, endpoint_id: FromPath[UUID], data: JSONBody[PauseRequest]) -> None:
+    await change_pace(db, key.tenant_id, endpoint_id, data.apply)
+
+
+@post("/run", status_code=202)
+async def run_now(db: Db, key: Caller, endpoint_id: FromPath[UUID]) -> Accepted:
+    """One extra run, at once or after the one under way. It goes past a pause and the minimum interval."""
+    return Accepted(await manual.request(db, key.tenant_id, endpoint_id, "manual"))
+
+
+@post("/test", status_code=200)
+async def test(db: Db, key: Caller, endpoint_id: FromPath[UUID]) -> Tested:
+    """Run it and wait for the result. The schedule, the failure count and the planner see nothing of it."""
+    run = await manual.test(db, key.tenant_id, endpoint_id)
+    return Tested(
+        run_id=run.run_id,
+        status=run.status,
+        duration_ms=run.duration_ms or 0,
+        status_code=run.status_code,
+        response_body=run.response_body,
+        error_message=run.error_message,
+    )
+
+
+router = Router(
+    "/endpoints/{endpoint_id:uuid}",
+    tags=["Pace"],
+    route_handlers=[hint_interval, hint_one_shot, clear_hints, reset_failures, pause, run_now, test],
+)

@@ -1,0 +1,38 @@
+from datetime import datetime
+from typing import Literal
+
+from litestar import Router, get
+
+from api.state import Db
+from pacewise.fields import Record
+from pacewise.store import database, workers
+
+
+class Live(Record, frozen=True):
+    status: Literal["ok"]
+
+
+class Ready(Live, frozen=True):
+    db: Literal["connected"]
+    timestamp: datetime
+
+
+@get("/health", scope="public", security=[{}])
+async def health(db: Db) -> Ready:
+    """503 while the database cannot be reached."""
+    return Ready("ok", "connected", await database.now(db))
+
+
+@get("/live", scope="public", security=[{}])
+async def live() -> Live:
+    """Answers for as long as this process works, whatever the database does."""
+    return Live("ok")
+
+
+@get("/workers")
+async def count_workers(db: Db) -> workers.Alive:
+    """How many have been heard from in the last 15 seconds."""
+    return await workers.alive(db)
+
+
+router = Router("/", tags=["Status"], route_handlers=[health, live, count_workers])

@@ -1,0 +1,59 @@
+"""What a person can do to an endpoint's pace, from the API or the dashboard."""
+
+from datetime import timedelta
+
+from governor import Pause
+from governor.choice import HORIZON
+from pacewise import pacing
+from pacewise.errors import invalid
+from pacewise.fields import IntervalMs, Moment, Reason, Record, SpanMs, TtlMinutes
+from pacewise.records import Endpoint, Pace
+
+
+class IntervalRequest(Record, frozen=True, kw_only=True):
+    interval_ms: IntervalMs
+    ttl_minutes: TtlMinutes = pacing.INTERVAL_TTL_MINUTES
+    reason: Reason | None = None
+
+    def apply(self, endpoint: Endpoint) -> Pace:
+        hint = pacing.interval_hint(endpoint.now, self.interval_ms, self.ttl_minutes, "user", self.reason)
+        return pacing.steer(endpoint, interval_hint=hint)
+
+
+class OneShotRequest(Record, frozen=True, kw_only=True):
+    """One of `nextRunAt` and `nextRunInMs`. A time that has passed means now."""
+
+    next_run_at: Moment | None = None
+    next_run_in_ms: SpanMs | None = None
+    ttl_minutes: TtlMinutes = pacing.ONE_SHOT_TTL_MINUTES
+    reason: Reason | None = None
+
+    def apply(self, endpoint: Endpoint) -> Pace:
+        if (self.next_run_at is None) == (self.next_run_in_ms is None):
+            raise invalid("nextRunAt", "set exactly one of nextRunAt and nextRunInMs")
+        at = self.next_run_at or endpoint.now + timedelta(milliseconds=self.next_run_in_ms or 0)
+        if at >= HORIZON:
+            raise invalid("nextRunAt", f"must lie before the year {HORIZON.year}")
+        return pacing.steer(
+            endpoint, one_shot=pacing.one_shot(endpoint.now, at, self.ttl_minutes, "user", self.reason)
+        )
+
+
+class PauseRequest(Record, frozen=True, kw_only=True):
+    """Null resumes."""
+
+    paused_until: Moment | None
+    reason: Reason | None = None
+
+    def apply(self, endpoint: Endpoint) -> Pace:
+        return pacing.steer(
+            endpoint, pause=Pause(self.paused_until, "user", self.reason) if self.paused_until else None
+        )
+
+
+def clear_hints(endpoint: Endpoint) -> Pace:
+    return pacing.steer(endpoint, interval_hint=None, one_shot=None)
+
+
+def reset_failures(endpoint: Endpoint) -> Pace:
+    return pacing.steer(endpoint, failure_count=0, not_before=None)
