@@ -1,0 +1,86 @@
+"""One process each, for deployment."""
+
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+F = TypeVar("F", bound=Callable[..., Any])
+PORT = click.IntRange(1, 65535)
+
+
+def address_options(command: F) -> F:
+    host = click.option("--host", default="127.0.0.1", show_default=True, help="The address to listen on.")
+    return host(click.option("--port", type=PORT, default=8750, show_default=True)(command))
+
+
+def metrics_options(command: F) -> F:
+    host = click.option(
+        "--metrics-host",
+        envvar="PACEWISE_METRICS_HOST",
+        default="127.0.0.1",
+        show_default=True,
+        help="Its address.",
+    )
+    port = click.option(
+        "--metrics-port",
+        envvar="PACEWISE_METRICS_PORT",
+        type=PORT,
+        help="Serve /metrics and /live on this port.",
+    )
+    return port(host(command))
+
+
+def served_at(host: str, port: int) -> str:
+    """Where this machine reaches a server that listens on `host`."""
+    reachable = {"0.0.0.0": "127.0.0.1", "localhost": "127.0.0.1", "::": "::1"}.get(host, host)
+    return f"http://[{reachable}]:{port}" if ":" in reachable else f"http://{reachable}:{port}"
+
+
+@click.command()
+@address_options
+@metrics_options
+def api(host: str, port: int, metrics_host: str, metrics_port: int | None) -> None:
+    """Serve the API and the dashboard."""
+    from api import server
+    from cli import process
+
+    os.environ.setdefault("PACEWISE_PUBLIC_URL", served_at(host, port))
+    settings, listener = process.read_settings(), server.bind(host, port)
+    metrics = (metrics_host, metrics_port) if metrics_port else None
+    process.run("api", lambda settings, stop: server.serve(settings, stop, listener), settings, metrics)
+
+
+@click.command()
+@metrics_options
+def scheduler(metrics_host: str, metrics_port: int | None) -> None:
+    """Run what is due. Any number can share a database."""
+    from cli import process
+    from scheduler.worker import serve
+
+    process.run(
+        "scheduler", serve, process.read_settings(), (metrics_host, metrics_port) if metrics_port else None
+    )
+
+
+@click.command()
+def migrate() -> None:
+    """Create or update the database's schema.
+
+    A new database also gets its admin key: PACEWISE_API_KEY, or else a new one, which is printed once.
+    """
+    import asyncio
+
+    from cli import process
+    from cli.prepare import prepare
+    from pacewise.store import keys
+
+    given = os.environ.get("PACEWISE_API_KEY", "").strip()
+    admin_key = given or keys.generate()
+    applied, first = asyncio.run(prepare(process.read_settings(), admin_key))
+    click.echo(f"Migrated to schema version {applied[-1]}." if applied else "The schema is up to date.")
+    if first:
+        click.echo(
+            "PACEWISE_API_KEY is the admin key." if given else f"The admin key, shown only now: {admin_key}"
+        )

@@ -1,0 +1,65 @@
+"""The entry point: finds the command, and turns errors into a message and an exit code."""
+
+import sys
+from importlib import import_module
+from typing import Any
+
+import click
+
+from pacewise.errors import Conflict, Invalid, NotFound, SetupError, Unavailable
+
+BAD_SETUP = 78  # EX_CONFIG; a supervisor should not restart the process
+# By section of the help, each module of `cli.commands` with its commands.
+SECTIONS = {
+    "Run": {"up": ["up"], "workers": ["api", "scheduler", "migrate"], "planner": ["planner"]},
+    "Endpoints": {
+        "add": ["add"],
+        "inspect": ["list", "show", "history", "why", "next"],
+        "steer": ["run", "hint", "pause", "resume", "enable", "disable", "remove"],
+    },
+    "Files": {"files": ["validate", "apply", "export", "import"], "replay": ["replay"]},
+    "Connect": {"keys": ["keys"], "channels": ["channels"], "events": ["events"], "mcp": ["mcp"]},
+    "Operate": {"backup": ["backup", "restore", "rotate-secret-key"], "completion": ["completion"]},
+}
+_MODULES = {name: module for group in SECTIONS.values() for module, names in group.items() for name in names}
+
+
+class Commands(click.Group):
+    """Imports only the command that is asked for."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_MODULES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _MODULES:
+            return None
+        members = vars(import_module(f"cli.commands.{_MODULES[cmd_name]}")).values()
+        return next(each for each in members if isinstance(each, click.Command) and each.name == cmd_name)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for section, modules in SECTIONS.items():
+            commands = (self.get_command(ctx, name) for names in modules.values() for name in names)
+            with formatter.section(section):
+                formatter.write_dl(
+                    [(str(each.name), each.get_short_help_str(70)) for each in commands if each]
+                )
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except* (SetupError, Unavailable, Invalid, NotFound, Conflict) as group:
+            error: BaseException = group
+            while isinstance(error, BaseExceptionGroup):
+                error = error.exceptions[0]
+        click.echo(f"Error: {error}", err=True)
+        sys.exit(BAD_SETUP if isinstance(error, SetupError) else 1)
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="pacewise", prog_name="pacewise", message="%(prog)s %(version)s")
+def pacewise() -> None:
+    """Calls your endpoints on a schedule, and adapts the pace to what they answer."""
+
+
+def main() -> None:
+    pacewise(prog_name="pacewise")

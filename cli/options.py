@@ -1,0 +1,46 @@
+"""Option types that several commands share."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import click
+
+from pacewise.durations import parse_duration
+
+
+class Duration(click.ParamType[int]):
+    """In milliseconds."""
+
+    name = "duration"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        try:
+            return value if isinstance(value, int) else parse_duration(value)
+        except ValueError as error:
+            self.fail(str(error), param, ctx)
+
+
+class Time(click.ParamType[str]):
+    """ISO 8601. Without an offset, it is this machine's local time."""
+
+    name = "time"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        try:
+            at = datetime.fromisoformat(value)
+            return (at if at.tzinfo else at.astimezone()).isoformat()
+        except (ValueError, OverflowError):
+            self.fail(
+                f"{value!r} is not a time; write it like 2030-01-31T09:00 or 2030-01-31T09:00Z", param, ctx
+            )
+
+
+DURATION, TIME = Duration(), Time()
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+endpoint_argument = click.argument("reference", metavar="ENDPOINT")
+home_option = click.option(
+    "--home",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="Where `up` keeps its data.  [default: PACEWISE_HOME, or ~/.local/share/pacewise]",
+)

@@ -1,0 +1,47 @@
+"""Prints records for people, or as JSON."""
+
+import json
+import re
+from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime
+
+import click
+
+from pacewise.durations import roughly
+
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
+
+
+def plain(text: object) -> str:
+    """Users' text and endpoints' answers must not steer the terminal."""
+    return _CONTROL.sub(" ", "" if text is None else str(text))
+
+
+def say(text: str) -> None:
+    click.echo(plain(text))
+
+
+def print_json(data: object) -> None:
+    click.echo(json.dumps(data, indent=2))
+
+
+def print_table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    lines = [list(head), *([plain(cell) for cell in row] for row in rows)]
+    widths = [max(len(line[column]) for line in lines) for column in range(len(head))]
+    for number, line in enumerate(lines):
+        text = "  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip()
+        click.secho(text, bold=number == 0)
+
+
+def local_time(text: str | None) -> str:
+    if not text:
+        return ""
+    at = datetime.fromisoformat(text)
+    return f"{at.astimezone() if at.year < 9999 else at:%Y-%m-%d %H:%M:%S}"
+
+
+def from_now(text: str | None) -> str:
+    if not text:
+        return ""
+    ms = (datetime.fromisoformat(text) - datetime.now(UTC)).total_seconds() * 1000
+    return "now" if abs(ms) < 1000 else f"in {roughly(ms)}" if ms > 0 else f"{roughly(-ms)} ago"

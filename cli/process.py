@@ -1,0 +1,62 @@
+"""Reads the settings, and runs a server or worker until it gets a signal."""
+
+import asyncio
+import gc
+import os
+import resource
+import signal
+from collections.abc import Awaitable, Callable
+from contextlib import AsyncExitStack, suppress
+from pathlib import Path
+
+import uvloop
+
+from cli.home import Home
+from cli.supervisor import stop_with_parent
+from pacewise import logs
+from pacewise.settings import Settings, load
+from pacewise.store.embedded import EmbeddedServer
+
+Serve = Callable[[Settings, asyncio.Event], Awaitable[None]]
+
+
+def read_settings(home_path: Path | None = None) -> Settings:
+    """The environment. The database and the secret key default to those of a local `up`."""
+    env = dict(os.environ)
+    if not (env.get("PACEWISE_DATABASE_URL") and env.get("PACEWISE_SECRET_KEY")):
+        home = Home.find(home_path)
+        env["PACEWISE_SECRET_KEY"] = env.get("PACEWISE_SECRET_KEY") or home.read("secret-key") or ""
+        if not env.get("PACEWISE_DATABASE_URL") and (server := EmbeddedServer(home.database)).reachable():
+            env["PACEWISE_DATABASE_URL"] = server.url
+    return load(Settings, env)
+
+
+def run(name: str, serve: Serve, settings: Settings, metrics: tuple[str, int] | None = None) -> None:
+    logs.configure(settings.log_level, name)
+    _allow_many_connections()
+
+    async def main() -> None:
+        stop = asyncio.Event()
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, stop.set)
+        stop_with_parent()
+        async with AsyncExitStack() as exits:
+            if metrics:
+                from pacewise.monitor import monitor
+
+                await exits.enter_async_context(monitor(*metrics))
+            # Imported modules are never garbage, and walking them at each collection would make runs late.
+            gc.freeze()
+            gc.set_threshold(50_000, 10, 10)
+            await serve(settings, stop)
+
+    uvloop.run(main())
+
+
+def _allow_many_connections() -> None:
+    """The usual soft limit of 1,024 open files is below the number of calls that may be in flight."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
+        resource.setrlimit(
+            resource.RLIMIT_NOFILE, (max(soft, 65_536 if hard < 0 else min(hard, 65_536)), hard)
+        )

@@ -1,0 +1,113 @@
+"""Calls the endpoint's URL, signed."""
+
+import base64
+import re
+from datetime import datetime
+from functools import lru_cache
+
+import msgspec
+
+from pacewise import attempts, credentials, signing
+from pacewise.attempts import Current
+from pacewise.errors import SetupError
+from pacewise.records import Outcome
+from pacewise.spec import EndpointSpec
+from pacewise.store import tenants
+from pacewise.store.leases import Claim
+from pacewise.vault import Vault
+from scheduler.calls import Reply
+from scheduler.context import Context
+from scheduler.success import status_error
+
+# An echoed secret is masked in the stored response. Masking every header value would also spoil the
+# responses that happen to hold "production" or "1", so a value counts by its header's name or its shape.
+_SECRET_NAME = re.compile(r"(?i)auth|token|key|secret|cookie|pass|sig|credential|session")
+_SECRET_VALUE = re.compile(r"(?=.*\d)(?=.*[A-Za-z])[\w.+=-]{16,}")
+_SHORTEST_SECRET = 6
+
+
+async def act(context: Context, claim: Claim, run: Current, extra: dict[str, str] | None = None) -> Outcome:
+    """`extra` headers are sent too, and treated like the endpoint's own."""
+    endpoint, spec = claim.endpoint, claim.endpoint.spec
+    assert spec.url
+    try:
+        configured, secrets = _opened(context.vault, endpoint.sealed) if endpoint.sealed else ({}, ())
+        body = _body(spec)
+        headers = configured | signature(context, claim, run, body)
+    except SetupError as error:
+        return Outcome("failed", error=str(error), retryable=False)
+    if extra:
+        headers, secrets = headers | extra, secrets + _secrets(extra)
+    if body is not None and not any(name.lower() == "content-type" for name in configured):
+        headers["Content-Type"] = "application/json" if spec.body is None else "text/plain; charset=utf-8"
+    reply = await context.caller.call(
+        spec.method,
+        spec.url,
+        headers,
+        body,
+        timeout_ms=spec.deadline_ms,
+        max_bytes=spec.max_response_bytes,
+        secrets=secrets,
+    )
+    return outcome_of(reply)
+
+
+def signature(context: Context, claim: Claim, run: Current, body: bytes | None) -> dict[str, str]:
+    keys, previous_until = _signing_keys(context.vault, claim.signing)
+    if previous_until and previous_until <= run.claimed_at:
+        keys = keys[:1]
+    message_id = attempts.webhook_id(claim.endpoint.id, run.attempt.due_at)
+    return signing.sign(keys, message_id, int(context.clock.now().timestamp()), body or b"")
+
+
+def outcome_of(reply: Reply) -> Outcome:
+    error = reply.error or status_error(reply.status or 0)
+    return Outcome(
+        "timeout" if reply.timed_out else "failed" if error else "success",
+        reply.status,
+        reply.body,
+        reply.headers,
+        reply.truncated,
+        error,
+        reply.retry_after,
+        not reply.refused,
+    )
+
+
+def _body(spec: EndpointSpec) -> bytes | None:
+    if spec.method in ("GET", "HEAD"):
+        return None
+    if spec.body is not None:
+        return spec.body.encode()
+    return None if spec.body_json is None else msgspec.json.encode(spec.body_json)
+
+
+@lru_cache(maxsize=4096)
+def _signing_keys(vault: Vault, sealed: bytes) -> tuple[tuple[bytes, ...], datetime | None]:
+    stored = tenants.open_signing(vault, sealed)
+    secrets = filter(None, (stored.secret, stored.previous_secret))
+    return tuple(map(signing.key_of, secrets)), stored.previous_expires_at
+
+
+def _opened(vault: Vault, sealed: bytes) -> tuple[dict[str, str], tuple[str, ...]]:
+    """The configured headers with the auth among them, and the secrets in those."""
+    stored = credentials.unseal(vault, sealed)
+    headers = stored.headers or {}
+    secrets = _secrets(headers)
+    if auth := stored.auth:
+        name, token = "Authorization", auth.token or ""
+        if auth.type == "basic":
+            token = base64.b64encode(f"{auth.username}:{auth.password or ''}".encode()).decode()
+        if auth.type == "apiKey":
+            name, value = auth.header or "X-API-Key", token
+        else:
+            value = f"{auth.type.title()} {token}"
+        headers = {key: each for key, each in headers.items() if key.lower() != name.lower()} | {name: value}
+        secrets += tuple(each for each in (token, auth.password or "") if len(each) >= _SHORTEST_SECRET)
+    return headers, secrets
+
+
+def _secrets(headers: dict[str, str]) -> tuple[str, ...]:
+    values = (v for name, v in headers.items() if _SECRET_NAME.search(name) or _SECRET_VALUE.fullmatch(v))
+    parts = (part for value in values for part in dict.fromkeys((value, value.rpartition(" ")[2])))
+    return tuple(part for part in parts if len(part) >= _SHORTEST_SECRET)

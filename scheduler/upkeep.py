@@ -1,0 +1,30 @@
+"""Housekeeping. Every scheduler does it, and they do not get in each other's way."""
+
+from datetime import timedelta
+
+import structlog
+
+from pacewise.settings import Settings
+from pacewise.store import database, history, workers
+from pacewise.store.database import Database
+from scheduler import metrics
+
+PRUNE_SECONDS = 60
+CHECK_SECONDS = 5
+SIGNAL_LIFE = timedelta(hours=1)
+log = structlog.get_logger()
+
+
+async def prune(db: Database, settings: Settings) -> None:
+    now = await database.now(db)
+    removed = await history.prune_by_age(db, now - timedelta(days=settings.history_days))
+    removed += await history.prune_by_size(db, int(settings.history_mb * 2**20))
+    await history.prune_signals(db, now - SIGNAL_LIFE)
+    if removed:
+        log.debug("history_pruned", removed=removed)
+
+
+async def check(db: Database, settings: Settings) -> None:
+    metrics.backlog.set(await workers.backlog(db))
+    if ended := await workers.end_frozen_transactions(db, settings.lease_seconds):
+        log.warning("frozen_transactions_ended", count=ended)
