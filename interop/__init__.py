@@ -1,0 +1,1 @@
+"""Pacewise against clients and brokers that others wrote. `make interop` runs these."""
