@@ -1,8 +1,10 @@
 """The API, as the client commands see it."""
 
+import json
 import os
 import re
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import click
@@ -31,22 +33,28 @@ class Client:
             raise ApiError(f"PACEWISE_URL must start with http:// or https://, as in {DEFAULT_URL}")
         local = re.match(r"http://(127\.|localhost|\[::1\])", self.url)
         self._http = httpx.Client(
-            headers={"Authorization": f"Bearer {key}"},
+            headers={"Authorization": f"Bearer {key}", "Content-Type": "application/json"},
             verify=not local,  # plain HTTP needs no certificates, and loading them is slow
             trust_env=not local,
         )
 
     def request(self, method: str, path: str, body: Any = None, *, timeout: float = 60, **params: Any) -> Any:
+        try:
+            content = None if body is None else json.dumps(body, allow_nan=False)
+        except ValueError:
+            raise ApiError("a number is not finite") from None
         given = {name: value for name, value in params.items() if value is not None}
         try:
             response = self._http.request(
-                method, f"{self.url}/api{path}", json=body, params=given, timeout=timeout
+                method, f"{self.url}/api{path}", content=content, params=given, timeout=timeout
             )
             data = response.json() if response.content else None
         except (httpx.HTTPError, httpx.InvalidURL) as error:
             raise ApiError(
                 f"cannot reach Pacewise at {self.url} ({error}); start it with `pacewise up`, or set PACEWISE_URL"
             ) from None
+        except UnicodeError:
+            raise ApiError("an argument is not valid UTF-8") from None
         except ValueError:
             raise ApiError(f"{self.url} did not answer as Pacewise does; check PACEWISE_URL") from None
         if response.is_success:
@@ -77,6 +85,18 @@ class Client:
         found: list[Json] = self.get("/jobs", name=name)["jobs"]
         return found[0] if found else dict(self.post("/jobs", {"name": name}))
 
+    def add(self, job: str, fields: Json) -> Json:
+        """A new endpoint in the job of that name. Commands find it by its name, so that must be free."""
+        for existing in self.get("/jobs", name=job)["jobs"]:
+            if self.get("/endpoints", name=fields["name"], jobId=existing["id"])["total"]:
+                raise ApiError(
+                    f"the job {job!r} already has an endpoint named {fields['name']!r}; choose another name"
+                )
+        return dict(self.post(f"/jobs/{self.job(job)['id']}/endpoints", fields))
+
+    def why(self, endpoint: Json) -> Json:
+        return dict(self.get(f"/endpoints/{endpoint['id']}/why"))
+
     def endpoint(self, reference: str) -> Json:
         """By id, by name, or by JOB/NAME."""
         if _ID.fullmatch(reference):
@@ -99,11 +119,11 @@ def path_of(endpoint: Json) -> str:
     return f"/jobs/{endpoint['jobId']}/endpoints/{endpoint['id']}"
 
 
-def connect() -> Client:
+def connect(home_path: Path | None = None) -> Client:
     """From the environment, or else from the home of a local `up`, whose key is sent nowhere else."""
     url, key = os.environ.get("PACEWISE_URL"), os.environ.get("PACEWISE_API_KEY", "").strip()
     if not (url and key):
-        home = Home.find()
+        home = Home.find(home_path)
         local = home.read("url")
         url = url or local or DEFAULT_URL
         if not key and url.rstrip("/").replace("//localhost", "//127.0.0.1") == local:

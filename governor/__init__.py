@@ -1,6 +1,6 @@
 """Picks an endpoint's next run. Pure: time is an argument, and nothing here does I/O."""
 
-from governor.choice import BACKOFF_CAP, count_missed, decide, upcoming
+from governor.choice import BACKOFF_CAP, count_missed, decide, following, upcoming
 from governor.state import (
     Author,
     Candidate,
@@ -26,5 +26,6 @@ __all__ = [
     "State",
     "count_missed",
     "decide",
+    "following",
     "upcoming",
 ]

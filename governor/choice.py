@@ -1,6 +1,8 @@
 """Candidates, choice, clamps and pause, in that order."""
 
+from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
+from itertools import islice
 
 from msgspec.structs import replace
 
@@ -31,10 +33,15 @@ def decide(now: datetime, schedule: Schedule, state: State) -> Decision | None:
 
 def upcoming(now: datetime, schedule: Schedule, state: State, count: int) -> list[datetime]:
     """The next `count` run times, if every run succeeds at once."""
-    times: list[datetime] = []
-    while len(times) < count and now < HORIZON and (decision := decide(now, schedule, state)):
+    first = decide(now, schedule, state)
+    return [decision.at for decision in islice(following(first, schedule, state), count)]
+
+
+def following(decision: Decision | None, schedule: Schedule, state: State) -> Iterator[Decision]:
+    """`decision` and the runs after it, if every run succeeds at once."""
+    while decision:
+        yield decision
         now = decision.at
-        times.append(now)
         state = State(
             state.since,
             last_due_at=now,
@@ -44,7 +51,7 @@ def upcoming(now: datetime, schedule: Schedule, state: State, count: int) -> lis
             one_shot=state.one_shot if state.one_shot and state.one_shot.at > now else None,
             fired_at=schedule.at if schedule.at and schedule.at <= now else state.fired_at,
         )
-    return times
+        decision = decide(now, schedule, state) if now < HORIZON else None
 
 
 def count_missed(schedule: Schedule, interval_ms: int | None, due_at: datetime, ended_at: datetime) -> int:

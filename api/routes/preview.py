@@ -1,20 +1,22 @@
 from datetime import datetime
+from itertools import islice
 from typing import Annotated
+from uuid import UUID
 
-from litestar import Router, post
-from litestar.params import JSONBody
+from litestar import Router, get, post
+from litestar.params import FromPath, JSONBody
 from msgspec import Meta
 
 import governor
 from api.replies import EndpointReply
-from api.state import Db
+from api.state import Caller, Db, Limit
 from governor import Candidate, IntervalHint, OneShot, Pause, Source
 from governor.choice import HORIZON
-from pacewise import pacing, validation, why
+from pacewise import attempts, pacing, validation, why
 from pacewise.errors import invalid
 from pacewise.fields import IntervalMs, Moment, Record
 from pacewise.spec import Timing
-from pacewise.store import database
+from pacewise.store import database, endpoints
 
 
 class PreviewRequest(Timing, frozen=True, kw_only=True):
@@ -74,4 +76,18 @@ async def preview_schedule(db: Db, data: JSONBody[PreviewRequest]) -> Preview:
     return preview(data, data.now or await database.now(db))
 
 
-router = Router("/", tags=["Pace"], route_handlers=[preview_schedule])
+class Upcoming(Record, frozen=True):
+    upcoming: list[Candidate]
+
+
+@get("/endpoints/{endpoint_id:uuid}/upcoming")
+async def list_upcoming(db: Db, key: Caller, endpoint_id: FromPath[UUID], limit: Limit = 10) -> Upcoming:
+    """An endpoint's coming runs, if each succeeds at once."""
+    endpoint = await endpoints.get(db, key.tenant_id, endpoint_id)
+    pace, most = endpoint.pace, endpoint.spec.max_runs
+    coming = governor.following(attempts.pending(endpoint), pacing.schedule(endpoint), pace.state)
+    count = max(0, min(limit, most - pace.run_count)) if most else limit
+    return Upcoming([Candidate(each.source, each.at) for each in islice(coming, count)])
+
+
+router = Router("/", tags=["Pace"], route_handlers=[preview_schedule, list_upcoming])

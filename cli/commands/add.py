@@ -1,0 +1,116 @@
+import json
+from typing import Any
+
+import click
+
+from cli import output
+from cli.client import ApiError, connect
+from cli.options import DURATION, TIME, json_option
+
+# The API's name for each option that maps straight onto a field.
+FIELDS = {
+    "every": "baselineIntervalMs",
+    "cron": "baselineCron",
+    "at": "baselineAt",
+    "timezone": "timezone",
+    "min": "minIntervalMs",
+    "max": "maxIntervalMs",
+    "jitter": "jitterMs",
+    "method": "method",
+    "timeout": "timeoutMs",
+    "description": "description",
+    "success_when": "successWhen",
+    "max_runs": "maxRuns",
+    "tag": "tags",
+}
+
+
+@click.command()
+@click.argument("name")
+@click.argument("url", required=False)
+@click.option("--url", "url_option", hidden=True)
+@click.option("--every", type=DURATION, help="The baseline as an interval, such as 5m.")
+@click.option("--cron", help="The baseline as a cron expression.")
+@click.option("--at", type=TIME, help="Run once, at this time.")
+@click.option("--timezone", help="The IANA zone for --cron.  [default: UTC]")
+@click.option("--min", type=DURATION, help="Never call more often than this.")
+@click.option("--max", type=DURATION, help="Never call less often than this.")
+@click.option("--jitter", type=DURATION, help="Shift its runs by a fixed amount up to this.")
+@click.option("-X", "--method", type=str.upper, metavar="METHOD", help="[default: GET, or POST with --body]")
+@click.option("-H", "--header", multiple=True, metavar="'NAME: VALUE'", help="Stored encrypted. Repeatable.")
+@click.option("--body", help="Sent as JSON if it is an object or a list, else as text.")
+@click.option("--timeout", type=DURATION, help="For the whole call.  [default: 30s]")
+@click.option("--retries", type=int, help="Retry a failed run this many times.")
+@click.option("--success-when", metavar="CONDITION", help="[default: any 2xx]")
+@click.option("--max-runs", type=int)
+@click.option(
+    "--rule",
+    type=(str, DURATION),
+    multiple=True,
+    metavar="CONDITION DURATION",
+    help="While the condition holds, call at this interval. Repeatable.",
+)
+@click.option("--watch", metavar="VALUE", help="Such as body.depth, with --above, --below or --changes.")
+@click.option("--above", type=float)
+@click.option("--below", type=float)
+@click.option("--changes", is_flag=True)
+@click.option("--description", help="What matters about it, in plain English, for the model.")
+@click.option("--alert", multiple=True, metavar="CHANNEL", help="Tell this channel of failure and recovery.")
+@click.option("--tag", multiple=True)
+@click.option("--job", default="default", show_default=True, help="Made if it does not exist.")
+@json_option
+def add(name: str, url: str | None, url_option: str | None, job: str, as_json: bool, **options: Any) -> None:
+    """Add an HTTP endpoint. For other actions and options, see `apply`.
+
+    \b
+    pacewise add queue https://example.com/queue --every 5m --rule 'body.depth > 100' 10s
+    """
+    if not (url := url or url_option):
+        raise click.UsageError("give the URL to call after the name")
+    if sum(options[each] is not None for each in ("every", "cron", "at")) != 1:
+        raise click.UsageError("give one of --every, --cron and --at")
+    client = connect()
+    fields = {"name": name, "url": url} | _fields(options)
+    try:
+        endpoint = client.add(job, fields)
+    except ApiError as error:
+        flags = {field: f"--{option.replace('_', '-')}" for option, field in FIELDS.items()}
+        causes = [f"{flags.get(each['field'], each['field'])}: {each['message']}" for each in error.errors]
+        raise click.ClickException("; ".join(dict.fromkeys(causes)) or error.message) from None
+    if as_json:
+        return output.print_json(endpoint)
+    output.say(f"Added {name}. {client.why(endpoint)['next']}")
+    for warning in endpoint.get("warnings", ()):
+        output.say(f"Warning: {warning}")
+    return None
+
+
+def _fields(options: dict[str, Any]) -> dict[str, Any]:
+    fields = {field: options[option] for option, field in FIELDS.items() if options[option] not in (None, ())}
+    if any(":" not in header for header in options["header"]):
+        raise click.UsageError("write each --header as 'NAME: VALUE'")
+    pairs = (header.split(":", 1) for header in options["header"])
+    fields["headersJson"] = {name.strip(): value.strip() for name, value in pairs}
+    if (body := options["body"]) is not None:
+        fields = {"method": "POST"} | fields | _body(body)
+    if options["retries"] is not None:
+        fields["retry"] = {"maxRetries": options["retries"]}
+    fields["rules"] = [{"when": when, "intervalMs": interval} for when, interval in options["rule"]]
+    limits = {name: options[name] for name in ("above", "below", "changes") if options[name] is not None}
+    if options["watch"]:
+        fields["watch"] = {"value": options["watch"]} | limits
+    elif limits != {"changes": False}:
+        raise click.UsageError("--above, --below and --changes need --watch VALUE")
+    fields["notify"] = [
+        {"channel": each, "on": on} for each in options["alert"] for on in ("failure", "recovery")
+    ]
+    return fields
+
+
+def _body(text: str) -> dict[str, Any]:
+    if not text.lstrip().startswith(("{", "[")):
+        return {"body": text}
+    try:
+        return {"bodyJson": json.loads(text)}
+    except (ValueError, RecursionError) as error:
+        raise click.UsageError(f"--body starts like JSON but is not: {error}") from None

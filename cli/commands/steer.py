@@ -1,0 +1,162 @@
+"""Commands that change an endpoint's pace, or whether it runs at all."""
+
+import json
+import time
+from datetime import UTC, datetime, timedelta
+
+import click
+
+from cli import output
+from cli.client import Client, Json, connect, path_of
+from cli.options import DURATION, TIME, endpoint_argument, json_option
+
+FOREVER = "9999-12-31T00:00:00Z"
+TEST_SECONDS = 3700  # the API gives up first
+reason_option = click.option("--reason", help="Shown wherever Pacewise says why.")
+
+
+def _report(client: Client, endpoint: Json, as_json: bool) -> None:
+    if as_json:
+        output.print_json(client.endpoint(endpoint["id"]))
+    else:
+        output.say(client.why(endpoint)["next"])
+
+
+def _post(reference: str, action: str, body: Json, as_json: bool) -> None:
+    client = connect()
+    endpoint = client.endpoint(reference)
+    client.post(f"/endpoints/{endpoint['id']}/{action}", body)
+    _report(client, endpoint, as_json)
+
+
+def _switch(reference: str, enabled: bool, as_json: bool) -> None:
+    client = connect()
+    _report(
+        client, client.request("PATCH", path_of(client.endpoint(reference)), {"enabled": enabled}), as_json
+    )
+
+
+@click.command()
+@endpoint_argument
+@click.option("--wait", is_flag=True, help="Print the result, and exit with 1 unless it succeeds.")
+@click.option(
+    "--test", is_flag=True, help="Like --wait, but the failure count and the planner see nothing of it."
+)
+@json_option
+def run(reference: str, wait: bool, test: bool, as_json: bool) -> None:
+    """Run an endpoint once, now, besides its schedule."""
+    client = connect()
+    path = f"/endpoints/{client.endpoint(reference)['id']}/{'test' if test else 'run'}"
+    result = client.post(path, timeout=TEST_SECONDS)
+    while wait and result.get("status", "running") == "running":
+        if not client.get("/workers")["schedulers"]:
+            raise click.ClickException("no scheduler is running; the run is queued until one starts")
+        time.sleep(0.1)
+        result = client.get(f"/runs/{result['runId']}")
+    if as_json:
+        output.print_json(result)
+    elif "status" not in result:
+        click.echo(f"Queued run {result['runId']}.")
+    else:
+        cause = f": {result['errorMessage']}" if "errorMessage" in result else ""
+        output.say(f"{result['status']} in {result['durationMs']} ms{cause}")
+        if (body := result.get("responseBody")) is not None:
+            for line in (
+                body if isinstance(body, str) else json.dumps(body, indent=2, ensure_ascii=False)
+            ).splitlines():
+                output.say(line)
+    raise SystemExit(0 if result.get("status", "success") == "success" else 1)
+
+
+@click.command()
+@endpoint_argument
+@click.option("--every", type=DURATION, help="Use this interval in place of the baseline.")
+@click.option("--at", type=TIME, help="Add one run at this time.")
+@click.option("--in", "delay", type=DURATION, help="Add one run after this long.")
+@click.option("--clear", is_flag=True, help="Remove the hints.")
+@click.option(
+    "--for", "--ttl", "ttl", type=DURATION, help="How long the hint lasts.  [default: 1h; 30m for one run]"
+)
+@reason_option
+@json_option
+def hint(
+    reference: str,
+    every: int | None,
+    at: str | None,
+    delay: int | None,
+    clear: bool,
+    ttl: int | None,
+    reason: str | None,
+    as_json: bool,
+) -> None:
+    """Change an endpoint's pace for a while."""
+    if sum(each is not None for each in (every, at, delay, clear or None)) != 1:
+        raise click.UsageError("give one of --every, --at, --in and --clear")
+    terms = {"ttlMinutes": None if ttl is None else ttl / 60_000, "reason": reason}
+    if every is not None:
+        _post(reference, "hints/interval", {"intervalMs": every} | terms, as_json)
+    elif not clear:
+        _post(reference, "hints/oneshot", {"nextRunAt": at, "nextRunInMs": delay} | terms, as_json)
+    else:
+        client = connect()
+        endpoint = client.endpoint(reference)
+        client.request("DELETE", f"/endpoints/{endpoint['id']}/hints")
+        _report(client, endpoint, as_json)
+
+
+@click.command()
+@endpoint_argument
+@click.option("--for", "length", type=DURATION)
+@click.option("--until", type=TIME)
+@reason_option
+@json_option
+def pause(reference: str, length: int | None, until: str | None, reason: str | None, as_json: bool) -> None:
+    """Pause an endpoint for a while, or until it is resumed."""
+    if length is not None and until:
+        raise click.UsageError("give --for or --until, not both")
+    if length is not None:
+        try:
+            until = (datetime.now(UTC) + timedelta(milliseconds=length)).isoformat()
+        except OverflowError:
+            raise click.UsageError(
+                "--for reaches past the year 9999; leave it out to pause until resumed"
+            ) from None
+    _post(reference, "pause", {"pausedUntil": until or FOREVER, "reason": reason}, as_json)
+
+
+@click.command()
+@endpoint_argument
+@json_option
+def resume(reference: str, as_json: bool) -> None:
+    """End an endpoint's pause."""
+    _post(reference, "pause", {"pausedUntil": None}, as_json)
+
+
+@click.command()
+@endpoint_argument
+@json_option
+def enable(reference: str, as_json: bool) -> None:
+    """Switch an endpoint on. One that has finished starts afresh."""
+    _switch(reference, True, as_json)
+
+
+@click.command()
+@endpoint_argument
+@json_option
+def disable(reference: str, as_json: bool) -> None:
+    """Switch an endpoint off."""
+    _switch(reference, False, as_json)
+
+
+@click.command()
+@endpoint_argument
+@click.option("--archive", is_flag=True, help="Keep it and its history, stopped and hidden from lists.")
+def remove(reference: str, archive: bool) -> None:
+    """Delete an endpoint."""
+    client = connect()
+    endpoint = client.endpoint(reference)
+    if archive:
+        client.post(f"{path_of(endpoint)}/archive")
+    else:
+        client.request("DELETE", path_of(endpoint))
+    output.say(f"{'Archived' if archive else 'Removed'} {endpoint['name']}.")

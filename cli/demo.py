@@ -1,0 +1,93 @@
+"""The demo: a service whose queue fills and drains, an endpoint with a rule on it, and a line for each run."""
+
+import asyncio
+import math
+import time
+from datetime import datetime
+from typing import Any
+
+import click
+from aiohttp import web
+
+from cli import output, process
+from pacewise import edits, why
+from pacewise.durations import roughly
+from pacewise.parsing import parse
+from pacewise.records import Endpoint, Run
+from pacewise.service import alongside, open_database, repeat
+from pacewise.settings import Settings
+from pacewise.spec import EndpointSpec
+from pacewise.store import endpoints, jobs, runs, tenants
+from pacewise.store.database import Database
+
+CYCLE, CALM, SURGE = 60, 9, 18  # seconds
+ENDPOINT = {
+    "name": "demo-queue",
+    "baselineIntervalMs": 5000,
+    "minIntervalMs": 500,
+    "maxIntervalMs": 30_000,
+    "rules": [{"when": "body.queue_depth > 100", "intervalMs": 1000}],
+}
+INTRO = (
+    "Demo: a local service reports a queue that fills and drains once a minute. Its endpoint is called\n"
+    "every 5s, and has one rule: while body.queue_depth > 100, call it every 1s.\n"
+)
+
+
+def queue_depth(seconds: float) -> int:
+    surge = min(max((seconds % CYCLE - CALM) / SURGE, 0), 1)
+    return round(20 + 6 * math.sin(seconds / 2) + 380 * math.sin(math.pi * surge))
+
+
+async def _set(db: Database, settings: Settings, fields: dict[str, Any]) -> Endpoint:
+    vault = settings.vault()
+    async with db.transaction() as sql:
+        tenant_id = await tenants.ensure(sql, vault)
+        job_id = await jobs.named(sql, tenant_id, "demo")
+        for endpoint in await endpoints.of_job(sql, job_id, lock=True):
+            if endpoint.spec.name == ENDPOINT["name"]:
+                return await edits.update(sql, vault, "admin", endpoint, fields)
+        return await edits.create(
+            sql, vault, "admin", tenant_id, job_id, parse(ENDPOINT | fields, EndpointSpec)
+        )
+
+
+def _line(run: Run, previous: datetime | None) -> str:
+    depth = run.response_body.get("queue_depth", 0) if isinstance(run.response_body, dict) else 0
+    gap = f"+{roughly(round((run.started_at - previous).total_seconds() * 1000, -2))}" if previous else ""
+    bar = "#" * min(20, math.ceil(int(depth) / 20))
+    ending = f"; it failed: {run.error_message}" if run.error_message else ""
+    text = f"{run.started_at.astimezone():%H:%M:%S} {gap:>4}  queue {depth:>3} {bar:<20}  {why.because(run.decision)}"
+    return click.style(output.plain(text + ending), fg="yellow" if run.decision.by else None)
+
+
+async def serve(settings: Settings, stop: asyncio.Event) -> None:
+    began = time.monotonic()
+
+    async def queue(request: web.BaseRequest) -> web.Response:
+        return web.json_response({"queue_depth": queue_depth(time.monotonic() - began)})
+
+    runner = web.ServerRunner(web.Server(queue, access_log=None))
+    await runner.setup()
+    await web.TCPSite(runner, "127.0.0.1", 0).start()
+    url = f"http://127.0.0.1:{runner.addresses[0][1]}/queue"
+    async with open_database(settings, size=1) as db:
+        endpoint = await _set(db, settings, {"url": url, "enabled": True})
+        printed: datetime | None = None
+
+        async def print_new_runs() -> None:
+            nonlocal printed
+            for run in reversed(await runs.answers(db, endpoint.id, 10)):
+                if run.started_at > (printed or endpoint.now):
+                    click.echo(("" if printed else INTRO + "\n") + _line(run, printed))
+                    printed = run.started_at
+
+        async with alongside(repeat("demo", print_new_runs, 0.25)):
+            await stop.wait()
+        # Its port may be another program's by the next start.
+        await _set(db, settings, {"url": url, "enabled": False})
+    await runner.cleanup()
+
+
+if __name__ == "__main__":
+    process.run("demo", serve, process.read_settings())
