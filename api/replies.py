@@ -1,5 +1,6 @@
 """Records as the API shows them."""
 
+from collections.abc import Sequence
 from datetime import datetime
 from itertools import pairwise
 from typing import Any, Literal
@@ -11,6 +12,7 @@ import governor
 from governor import Author, Decision, Source
 from pacewise import attempts, pacing, why
 from pacewise.actions import Agent
+from pacewise.events import RunEvent
 from pacewise.fields import Record
 from pacewise.records import Endpoint, Run, RunStatus
 from pacewise.spec import EndpointSpec, Method
@@ -73,6 +75,7 @@ class RunReply(Run, frozen=True, kw_only=True):
     endpoint: RunEndpoint
     webhook_id: str
     why: str
+    events: tuple[RunEvent, ...]
 
 
 class WhyReply(Record, frozen=True, kw_only=True):
@@ -128,7 +131,7 @@ def warnings(endpoint: Endpoint) -> tuple[str, ...]:
     return tuple(found)
 
 
-def run_reply(run: Run, endpoint: Endpoint | None) -> RunReply:
+def run_reply(run: Run, endpoint: Endpoint | None, events: Sequence[RunEvent] = ()) -> RunReply:
     about = RunEndpoint(id=run.endpoint_id)
     if endpoint:
         spec = endpoint.spec
@@ -141,4 +144,5 @@ def run_reply(run: Run, endpoint: Endpoint | None) -> RunReply:
         endpoint=about,
         webhook_id=attempts.webhook_id(run.endpoint_id, run.due_at),
         why=f"It ran because {why.because(run.decision)}.",
+        events=tuple(events),
     )

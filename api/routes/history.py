@@ -10,7 +10,7 @@ from api.state import Caller, Db, Limit, Offset
 from pacewise import attempts, why
 from pacewise.fields import Record
 from pacewise.records import Analysis, RunStatus, RunSummary
-from pacewise.store import analyses, endpoints, runs
+from pacewise.store import analyses, endpoints, events, runs
 
 
 class Runs(Record, frozen=True):
@@ -41,7 +41,8 @@ async def list_runs(
 @get("/runs/{run_id:uuid}")
 async def get_run(db: Db, key: Caller, run_id: FromPath[UUID]) -> RunReply:
     run = await runs.get(db, key.tenant_id, run_id)
-    return run_reply(run, next(iter(await endpoints.get_many(db, [run.endpoint_id])), None))
+    endpoint = next(iter(await endpoints.get_many(db, [run.endpoint_id])), None)
+    return run_reply(run, endpoint, await events.of_run(db, key.tenant_id, run_id))
 
 
 @get("/endpoints/{endpoint_id:uuid}/health")

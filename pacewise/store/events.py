@@ -1,0 +1,53 @@
+"""The events that services sent about their delegated runs."""
+
+from uuid import UUID
+
+import msgspec
+
+from pacewise.events import Event, RunEvent, sent_at
+from pacewise.store.database import Sql, to_json
+
+EVENT_OVERHEAD = 200  # bytes that a stored event takes besides its detail and data
+_TERMINAL = "event IN ('completed', 'error')"
+
+
+async def _select(sql: Sql, clauses: str, *args: object) -> list[RunEvent]:
+    rows = await sql.fetch(
+        f"SELECT seq, event, received_at, sent_at AS timestamp, detail, data FROM run_events {clauses}", *args
+    )
+    return [RunEvent(**dict(row) | {"data": msgspec.json.decode(row["data"])}) for row in rows]
+
+
+async def of_run(sql: Sql, tenant_id: UUID, run_id: UUID) -> list[RunEvent]:
+    """In the sender's order. A run that was not delegated has none."""
+    return await _select(
+        sql, "WHERE tenant_id = $1 AND run_id = $2 ORDER BY seq, received_at", tenant_id, run_id
+    )
+
+
+async def terminal(sql: Sql, run_id: UUID) -> RunEvent | None:
+    return next(iter(await _select(sql, f"WHERE run_id = $1 AND {_TERMINAL}", run_id)), None)
+
+
+async def add(sql: Sql, tenant_id: UUID, run_id: UUID, event: Event) -> int | None:
+    """Its size, or None if it is there already."""
+    detail, data = event.detail or "", to_json(event.data or {})
+    size: int | None = await sql.fetchval(
+        """INSERT INTO run_events (tenant_id, run_id, seq, event, size, sent_at, detail, data)
+           VALUES ($1, $2, $3, $4, $5, $6, $7, $8) ON CONFLICT DO NOTHING RETURNING size""",
+        *(tenant_id, run_id, event.seq, event.event, EVENT_OVERHEAD + len((detail + data).encode())),
+        *(sent_at(event), detail, data),
+    )
+    return size
+
+
+async def drop_earliest(sql: Sql, run_id: UUID) -> tuple[int, str, int]:
+    """Its seq, kind and size. The terminal event always stays."""
+    row = await sql.fetchrow(
+        f"""DELETE FROM run_events WHERE ctid = (
+                SELECT ctid FROM run_events WHERE run_id = $1 AND NOT {_TERMINAL} ORDER BY seq, event LIMIT 1)
+            RETURNING seq, event, size""",
+        run_id,
+    )
+    assert row
+    return row[0], row[1], row[2]
