@@ -102,7 +102,9 @@ def collapsed(result: Result, run: Current, pace: Pace) -> int:
         return 0
     endpoint = result.endpoint
     interval_ms = run.decision.interval_ms or endpoint.spec.baseline_interval_ms
-    if result.ended_at - run.attempt.due_at < _SECOND:
+    if result.ended_at - run.attempt.due_at < _SECOND and (
+        interval_ms or run.decision.source == "baseline-cron"
+    ):
         return 0  # the usual case, which spares a cron evaluation
     try:
         return governor.count_missed(

@@ -71,10 +71,16 @@ def decided(endpoint: Endpoint, pace: Pace, now: datetime) -> Pace:
 def redecided(endpoint: Endpoint, pace: Pace, now: datetime) -> Pace:
     """Decide the pending run again, under the same schedule."""
     fresh, pending = decided(endpoint, pace, now), pace.next
-    # A run that is already due is still owed. Deciding again would skip a cron tick, or rename the due time.
-    if pending and pending.at <= now and fresh.next and fresh.next.source == pending.source:
-        return pace
-    return fresh
+    if not (pending and pending.at <= now and fresh.next):
+        return fresh
+    # A run that is already due is still owed, unless the change is one that postpones it. Deciding again
+    # would skip a cron tick, or rename the due time. A one-shot adds a run, and postpones none.
+    rival = fresh.next
+    if rival.source == "ai-oneshot" != pending.source:
+        rival = decided(endpoint, replace(pace, state=replace(pace.state, one_shot=None)), now).next or rival
+    if rival.source == "paused":
+        return fresh
+    return pace if rival.at <= now or rival.source in (pending.source, pending.winner) else fresh
 
 
 def steer(endpoint: Endpoint, pace: Pace | None = None, **state: Any) -> Pace:

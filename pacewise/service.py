@@ -17,6 +17,7 @@ from pacewise.store.database import Database
 RETRY_SECONDS = 0.5
 QUIET_SECONDS = 30  # between log lines about one outage
 log = structlog.get_logger()
+_steps: dict[object, tuple[str, float]] = {}  # for each loop that is in a step: its name, and since when
 
 
 @asynccontextmanager
@@ -41,7 +42,7 @@ async def repeat(
     while True:
         wake.clear()
         try:
-            wait = await step()
+            wait = await _watched(name, step)
         except Unavailable as error:
             if time.monotonic() - reported >= QUIET_SECONDS:
                 reported = time.monotonic()
@@ -49,6 +50,19 @@ async def repeat(
             await asyncio.sleep(RETRY_SECONDS)
         else:
             await database.wait(wake, seconds if wait is None else min(wait, seconds))
+
+
+async def _watched(name: str, step: Callable[[], Awaitable[float | None]]) -> float | None:
+    _steps[token := object()] = (name, time.monotonic())
+    try:
+        return await step()
+    finally:
+        del _steps[token]
+
+
+def stuck(seconds: float) -> list[str]:
+    """The loops that have been in one step for this long. An outage makes steps fail, not hang."""
+    return sorted({name for name, since in _steps.values() if time.monotonic() - since > seconds})
 
 
 @asynccontextmanager

@@ -12,6 +12,8 @@ from pacewise.store.database import Database
 from pacewise.store.leases import Claim
 from scheduler.recorder import Recorder
 
+# A run is stopped before its lease ends, since the check for that comes only every tenth of a lease.
+TRUSTED = 0.85
 RENEW_AFTER = 0.2  # of the lease
 GRACE = 0.2  # of the lease: time for others to renew or record, once the database is back
 WORKER_GONE = "The worker stopped before it recorded this run, which may or may not have taken place."
@@ -26,8 +28,8 @@ class Flight:
     stopped_by: str | None = None
 
     def age(self, now: float) -> float:
-        """The share of the lease that has run out."""
-        return (now - self.renewed_at) * 1000 / self.claim.lease_ms
+        """The share of the lease that has run out. From 1 on, the run may not go on."""
+        return (now - self.renewed_at) * 1000 / (self.claim.lease_ms * TRUSTED)
 
     def stop(self, cause: str) -> None:
         if self.task and not self.stopped_by:

@@ -1,6 +1,7 @@
 """Connections to PostgreSQL. Every wait has a deadline, and a lost connection is `Unavailable`."""
 
 import asyncio
+import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from datetime import datetime
@@ -22,6 +23,7 @@ LOST = (
     asyncpg.InsufficientResourcesError,
     asyncpg.TransactionRollbackError,
     asyncpg.ReadOnlySQLTransactionError,  # the server became a standby
+    asyncpg.PostgresSystemError,
     asyncpg.InternalClientError,
 )
 log = structlog.get_logger()
@@ -36,6 +38,10 @@ class Sql(Protocol):
     async def execute(self, query: str, /, *args: Any) -> str: ...
 
 
+class _Connection(asyncpg.Connection):  # type: ignore[type-arg]
+    opened_at: float
+
+
 class Database:
     def __init__(self, pool: "asyncpg.Pool[Record]", options: dict[str, Any], pooled: bool) -> None:
         self._pool = pool
@@ -43,16 +49,27 @@ class Database:
         self.timeout: float = options["timeout"]
         self.pooled = pooled  # behind PgBouncer, where LISTEN hears nothing
         self.poll_seconds = 0.1 if pooled else 1.0
+        self._silent_at = 0.0
+
+    async def _acquire(self) -> Any:
+        """When one connection goes silent its peers usually have too, and each would cost a timeout."""
+        try:
+            while True:
+                connection: Any = await self._pool.acquire(timeout=self.timeout)
+                if connection.opened_at > self._silent_at:
+                    return connection
+                connection.terminate()
+        except (*LOST, asyncpg.PostgresError, asyncpg.InterfaceError) as error:
+            raise _unavailable(error) from error
 
     @asynccontextmanager
     async def connection(self) -> AsyncIterator[Sql]:
-        try:
-            connection = await self._pool.acquire(timeout=self.timeout)
-        except (*LOST, asyncpg.PostgresError) as error:
-            raise _unavailable(error) from error
+        connection = await self._acquire()
         try:
             yield connection
         except BaseException as error:
+            if isinstance(error, TimeoutError):
+                self._silent_at = time.monotonic()
             lost = isinstance(error, LOST) or _is_closed(connection)
             if lost or not isinstance(error, Exception):
                 # A polite close would wait for a server that may never answer.
@@ -68,7 +85,7 @@ class Database:
     @asynccontextmanager
     async def transaction(self) -> AsyncIterator[Sql]:
         async with self.connection() as sql:
-            await sql.execute("BEGIN")
+            await sql.execute("BEGIN ISOLATION LEVEL READ COMMITTED")
             try:
                 yield sql
             except LOST:
@@ -76,7 +93,8 @@ class Database:
             except Exception:
                 await sql.execute("ROLLBACK")
                 raise
-            await sql.execute("COMMIT")
+            if await sql.execute("COMMIT") != "COMMIT":  # PostgreSQL rolls back without an error
+                raise RuntimeError("a statement failed in this transaction, so none of it was stored")
 
     async def fetch(self, query: str, /, *args: Any) -> list[Record]:
         async with self.connection() as sql:
@@ -148,14 +166,20 @@ async def connect(
     if pooled:
         options["statement_cache_size"] = 0  # the next statement may reach another server process
 
+    # The server gives up too, or each abandoned wait for a lock would keep one of its connections.
+    limit_ms = round(options["command_timeout"] * 1000) + 1000
+
     async def tune(connection: Any) -> None:
+        connection.opened_at = time.monotonic()
         if not pooled:
-            await connection.execute(f"SET jit = off; {tuning}")
+            await connection.execute(f"SET jit = off; SET statement_timeout = {limit_ms}; {tuning}")
 
     async def keep(connection: Any) -> None:
         """Nothing outlives a transaction, so the pool's own reset would be a wasted round trip."""
 
-    pool = await asyncpg.create_pool(min_size=0, max_size=size, init=tune, reset=keep, **options)
+    pool = await asyncpg.create_pool(
+        min_size=0, max_size=size, connection_class=_Connection, init=tune, reset=keep, **options
+    )
     try:
         yield Database(pool, options, pooled)
     finally:
@@ -180,6 +204,8 @@ async def _probe(options: dict[str, Any]) -> bool:
         raise SetupError(
             "PACEWISE_DATABASE_URL must look like postgresql://user:password@host/name"
         ) from None
+    except asyncpg.InterfaceError as error:  # closed between two statements
+        raise _unavailable(error) from error
 
 
 def _is_closed(connection: Any) -> bool:

@@ -43,11 +43,12 @@ async def backlog(sql: Sql, most: int = 100_000) -> int:
 
 
 async def end_frozen_transactions(sql: Sql, seconds: float) -> int:
-    """A process that froze in a transaction would keep its row locks for as long as it is frozen."""
+    """A process that froze in a transaction would keep its locks for as long as it is frozen."""
     ended = await sql.fetch(
         """SELECT pg_terminate_backend(pid) FROM pg_stat_activity
            WHERE datname = current_database() AND usename = current_user AND application_name = 'pacewise'
-               AND wait_event_type = 'Client' AND backend_xid IS NOT NULL
+               AND wait_event_type = 'Client'
+               AND (backend_xid IS NOT NULL OR pid IN (SELECT pid FROM pg_locks WHERE locktype = 'advisory'))
                AND state_change < statement_timestamp() - $1 * interval '1 s'""",
         seconds,
     )
