@@ -1,0 +1,199 @@
+"""The portal's side of Chronos. Its JSON is in snake_case, as the agents write it."""
+
+from datetime import UTC, datetime
+from uuid import UUID
+
+from litestar import Request, Router, get, post
+from litestar.datastructures import CacheControlHeader
+from litestar.exceptions import NotAuthorizedException
+from litestar.handlers import BaseRouteHandler
+from litestar.params import FromQuery, JSONBody
+from msgspec import Struct
+
+from api.auth import Connection
+from api.state import AnyRequest, Caller, Db, Secrets, services
+from governor.choice import HORIZON
+from pacewise import arming, parsing, signing, validation
+from pacewise.actions import Chronos
+from pacewise.errors import Forbidden, Invalid, invalid
+from pacewise.fields import Name, Url
+from pacewise.store import chronos_agents, chronos_arms, chronos_keys, database, tenants
+
+NOT_SIGNED = (
+    "a relay needs `agent_id`, and a Standard Webhooks signature made within 5 minutes"
+    " with the signing secret of that agent's tenant"
+)
+
+
+class ArmRequest(Struct, frozen=True):
+    job_id: Name
+    fire_at: Name
+    agent_callback_url: Url
+
+
+class CancelRequest(Struct, frozen=True):
+    job_id: Name
+
+
+class RelayRequest(Struct, frozen=True):
+    """Without `fire_at`, it is for whatever time is armed."""
+
+    agent_id: Name
+    job_id: Name
+    fire_at: Name | None = None
+
+
+class Signer(Struct, frozen=True):
+    agent_id: Name
+
+
+class Provisioned(Struct, frozen=True):
+    schedule_id: UUID
+
+
+class Cancelled(Struct, frozen=True):
+    ok: bool
+
+
+class ArmReply(Struct, frozen=True):
+    job_id: str
+    fire_at: str
+    schedule_id: UUID
+
+
+class Arms(Struct, frozen=True):
+    armed: list[ArmReply]
+
+
+class RelayReply(Struct, frozen=True):
+    status: arming.Relayed
+
+
+class KeySet(Struct, frozen=True):
+    keys: list[dict[str, str]]
+
+
+class Unknown(frozenset[str]):
+    """Holds every name but a record's fields: a newer client may send more."""
+
+    def __contains__(self, name: object) -> bool:
+        return not super().__contains__(name)
+
+
+def _time(text: str) -> datetime:
+    try:
+        at = datetime.fromisoformat(text)
+    except ValueError:
+        raise invalid("fire_at", "must be an ISO 8601 time, such as 2030-01-31T09:00:00+00:00") from None
+    if at.tzinfo is None:
+        raise invalid("fire_at", "needs an offset, such as +00:00; a guessed one could fire hours early")
+    if not 1970 < at.year < HORIZON.year - 1:
+        raise invalid("fire_at", f"must lie after the year 1970 and before {HORIZON.year - 1}")
+    return at.astimezone(UTC)
+
+
+@post("/provision", status_code=200, scope="agent", ignore=Unknown(ArmRequest.__struct_fields__))
+async def provision_arm(
+    request: AnyRequest, db: Db, vault: Secrets, key: Caller, data: JSONBody[ArmRequest]
+) -> Provisioned:
+    """Arm one fire for the job, in place of its earlier one. A time that has fired changes nothing."""
+    assert key.agent
+    at, url = _time(data.fire_at), data.agent_callback_url
+    validation.refuse(validation.url_errors("agent_callback_url", url))
+    if "?" in url or "#" in url:
+        raise invalid("agent_callback_url", "must be a base URL, with no query or fragment")
+    if not (data.job_id.strip() and data.job_id.isprintable()):
+        raise invalid("job_id", "must be one line of visible text")
+    fire = Chronos(agent=key.agent, job_id=data.job_id, fire_at=data.fire_at, callback_url=url)
+    settings = services(request).settings
+    async with db.transaction() as transaction:
+        return Provisioned(await arming.provision(transaction, settings, vault, key.tenant_id, fire, at))
+
+
+@post("/cancel", status_code=200, scope="agent", ignore=Unknown(CancelRequest.__struct_fields__))
+async def cancel_arm(db: Db, vault: Secrets, key: Caller, data: JSONBody[CancelRequest]) -> Cancelled:
+    """Its history stays. An unknown job is no error."""
+    assert key.agent
+    async with db.transaction() as transaction:
+        await arming.cancel(transaction, vault, key.tenant_id, key.agent, data.job_id)
+    return Cancelled(True)
+
+
+@get("/list", scope="agent")
+async def list_arms(db: Db, key: Caller) -> Arms:
+    """Every arm that has yet to be accepted, with `fire_at` as it was sent."""
+    assert key.agent
+    return Arms(
+        [
+            ArmReply(arm.job_id, fire.fire_at, arm.endpoint.id)
+            for arm in await chronos_arms.enabled(db, key.tenant_id, key.agent)
+            if arming.is_armed(arm) and isinstance(fire := arm.endpoint.spec.action, Chronos)
+        ]
+    )
+
+
+async def _signed(connection: Connection, _: BaseRouteHandler) -> None:
+    """An unknown agent is refused in the same words as a wrong signature."""
+    assert isinstance(connection, Request)
+    shared, body = services(connection), await connection.body()
+    try:
+        signer = parsing.parse(parsing.decode(body), Signer, ignore=Unknown(Signer.__struct_fields__))
+        tenant_id = await chronos_agents.tenant_of(shared.db, signer.agent_id)
+    except Invalid:
+        tenant_id = None
+    if tenant_id:
+        now = await database.now(shared.db)
+        secrets = (await tenants.get_signing(shared.db, shared.vault, tenant_id)).secrets(now)
+        if signing.verify(list(map(signing.key_of, secrets)), connection.headers, body, now.timestamp()):
+            shared.requests.spend(tenant_id)
+            connection.state.tenant_id = tenant_id
+            return
+    shared.refusals.spend(connection.client.host if connection.client else None)
+    raise NotAuthorizedException(NOT_SIGNED)
+
+
+@post(
+    "/relay",
+    status_code=202,
+    scope="public",
+    security=[{}],
+    guards=[_signed],
+    ignore=Unknown(RelayRequest.__struct_fields__),
+)
+async def relay_fire(request: AnyRequest, db: Db, data: JSONBody[RelayRequest]) -> RelayReply:
+    """A fire from an outside scheduler, signed as Standard Webhooks specifies. It never fires early or twice."""
+    at = _time(data.fire_at) if data.fire_at else None
+    tenant_id, timestamp = request.state.tenant_id, int(request.headers["webhook-timestamp"])
+    async with db.transaction() as transaction:
+        return RelayReply(
+            await arming.relay(transaction, tenant_id, data.agent_id, data.job_id, at, timestamp)
+        )
+
+
+@post("/keys/rotate", status_code=200, scope="admin")
+async def rotate_fire_key(
+    db: Db, vault: Secrets, key: Caller, immediately: FromQuery[bool] = False
+) -> chronos_keys.Rotation:
+    """The new key is published now and signs in 10 minutes. `immediately` is for a key that has leaked."""
+    if key.tenant_id != await tenants.ensure(db, vault):
+        raise Forbidden("these keys serve every tenant, so only an admin of the default tenant rotates them")
+    return await chronos_keys.rotate(db, vault, immediately=immediately)
+
+
+@get(
+    "/.well-known/jwks.json",
+    tags=["Chronos"],
+    security=[{}],
+    cache_control=CacheControlHeader(public=True, max_age=60),
+)
+async def list_fire_keys(db: Db, vault: Secrets) -> KeySet:
+    """The public keys that verify a fire's token."""
+    return KeySet(await chronos_keys.published(db, vault))
+
+
+root_handlers = [list_fire_keys]
+router = Router(
+    "/agent-cron",
+    tags=["Chronos"],
+    route_handlers=[provision_arm, cancel_arm, list_arms, relay_fire, rotate_fire_key],
+)

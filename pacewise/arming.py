@@ -1,0 +1,138 @@
+"""Chronos arms. Each of an agent's jobs is one run-once endpoint, which every new arm sets to a new time.
+
+A time has fired once the agent has answered 2xx for it. One whose every attempt failed has not, and can be
+armed again: the agent keeps asking for that time, and its job would otherwise never run again.
+"""
+
+from datetime import datetime, timedelta
+from typing import Literal
+from uuid import UUID
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from pacewise import attempts, edits, pacing
+from pacewise.actions import Chronos
+from pacewise.errors import Conflict
+from pacewise.records import Endpoint
+from pacewise.settings import Count, Settings, load
+from pacewise.spec import EndpointSpec, Retry
+from pacewise.store import chronos_agents, chronos_arms, endpoints, jobs, schedules
+from pacewise.store.chronos_arms import Arm
+from pacewise.store.database import Sql
+from pacewise.vault import Vault
+
+RETRY = Retry(max_retries=100, backoff_ms=1000, max_backoff_ms=900_000)  # about 23 hours in all
+TIMEOUT_MS = 60_000  # the agent may have to start first
+Relayed = Literal["armed", "fired", "not_armed"]
+
+
+class ChronosSettings(Struct, frozen=True):
+    max_arms_per_agent: Count = 1000
+
+
+def has_fired(arm: Arm, at: datetime) -> bool:
+    pace = arm.endpoint.pace
+    return at in arm.fired or (pace.state.fired_at == at and pace.last_status == "success")
+
+
+def is_armed(arm: Arm) -> bool:
+    """Also while its fire is under way, waits for a retry or is paused, so that the agent can cancel it."""
+    endpoint, at = arm.endpoint, arm.endpoint.spec.baseline_at
+    if not (at and endpoint.spec.enabled) or endpoint.archived_at or has_fired(arm, at):
+        return False
+    return endpoint.pace.state.fired_at != at or endpoint.pace.retry is not None
+
+
+async def provision(
+    transaction: Sql, settings: Settings, vault: Vault, tenant_id: UUID, fire: Chronos, at: datetime
+) -> UUID:
+    """Arm the job for `at`, and return its endpoint's id."""
+    await chronos_agents.claim(transaction, tenant_id, fire.agent, settings.public_url)
+    spec = EndpointSpec(
+        name=fire.job_id, baseline_at=at, action=fire, retry=RETRY, timeout_ms=TIMEOUT_MS, adapt=False
+    )
+    arm = await chronos_arms.lock(transaction, tenant_id, fire.agent, fire.job_id)
+    if arm is None:
+        return await _create(transaction, settings, vault, tenant_id, fire, spec)
+    before = arm.endpoint
+    armed = is_armed(arm)
+    moved = before.spec.baseline_at != at
+    # A request for a time that is past its fire is a late one, and must not replace the arm that followed.
+    if has_fired(arm, at) or (armed and moved and _firing(before) == at):
+        return before.id
+    if await _is_archived(transaction, before):
+        await endpoints.save(transaction, [edits.archived(before)])
+        return await _create(transaction, settings, vault, tenant_id, fire, spec)
+    after = edits.revised(vault, "agent", before, spec)
+    if moved or not armed:
+        after = _afresh(after)
+    if after is not before:
+        await endpoints.save(transaction, [after])
+    return after.id
+
+
+async def cancel(transaction: Sql, vault: Vault, tenant_id: UUID, agent: str, job_id: str) -> None:
+    arm = await chronos_arms.lock(transaction, tenant_id, agent, job_id)
+    if arm and arm.endpoint.spec.enabled and not arm.endpoint.archived_at:
+        spec = replace(arm.endpoint.spec, enabled=False)
+        await endpoints.save(transaction, [edits.revised(vault, "agent", arm.endpoint, spec)])
+
+
+async def relay(
+    transaction: Sql, tenant_id: UUID, agent: str, job_id: str, at: datetime | None, timestamp: int
+) -> Relayed:
+    """Make the next attempt now, if the arm is due. It is the arm's own fire, so there is never a second."""
+    arm = await chronos_arms.lock(transaction, tenant_id, agent, job_id)
+    if arm is None:
+        return "not_armed"
+    endpoint, spec = arm.endpoint, arm.endpoint.spec
+    at = at or spec.baseline_at
+    if at and has_fired(arm, at):
+        return "fired"
+    if not (at and at == spec.baseline_at and spec.enabled) or await _is_archived(transaction, endpoint):
+        return "not_armed"
+    fresh = await chronos_arms.mark_relayed(transaction, endpoint.id, timestamp)
+    if not fresh or at > endpoint.now or _firing(endpoint):
+        return "armed" if is_armed(arm) else "not_armed"
+    if endpoint.pace.retry:
+        pace = pacing.steer(endpoint, retry_at=endpoint.now, not_before=None)
+        await schedules.save(transaction, {endpoint.id: pace})
+    elif not is_armed(arm):
+        await schedules.save(transaction, {endpoint.id: _afresh(endpoint).pace})
+    return "armed"
+
+
+def _firing(endpoint: Endpoint) -> datetime | None:
+    """The time that the scheduled run under way is for."""
+    if endpoint.run_id is None or (run := attempts.current(endpoint)).requested:
+        return None
+    times = (each.at for each in run.decision.candidates if each.source == "baseline-at")
+    return next(times, endpoint.pace.state.fired_at)
+
+
+def _afresh(endpoint: Endpoint) -> Endpoint:
+    """Without what earlier attempts left behind. A run under way settles that when it is recorded."""
+    if _firing(endpoint):
+        return endpoint
+    pace = replace(endpoint.pace, retry=None)
+    return replace(endpoint, pace=pacing.steer(endpoint, pace, fired_at=None, retry_at=None, not_before=None))
+
+
+async def _is_archived(sql: Sql, endpoint: Endpoint) -> bool:
+    if endpoint.archived_at or not endpoint.pace.job_paused:
+        return endpoint.archived_at is not None
+    return (await jobs.get(sql, endpoint.tenant_id, endpoint.job_id)).status == "archived"
+
+
+async def _create(
+    transaction: Sql, settings: Settings, vault: Vault, tenant_id: UUID, fire: Chronos, spec: EndpointSpec
+) -> UUID:
+    job_id = await jobs.named(transaction, tenant_id, f"agent:{fire.agent}")
+    endpoint = await edits.create(transaction, vault, "agent", tenant_id, job_id, spec)
+    await chronos_arms.tie(transaction, fire.agent, fire.job_id, endpoint)
+    most = load(ChronosSettings, settings.env).max_arms_per_agent
+    before = endpoint.now - timedelta(days=settings.history_days)
+    if await chronos_arms.prune(transaction, tenant_id, fire.agent, before, most) > most:
+        raise Conflict(f"this agent has {most} jobs armed; cancel one, or raise PACEWISE_MAX_ARMS_PER_AGENT")
+    return endpoint.id

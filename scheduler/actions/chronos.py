@@ -1,0 +1,70 @@
+"""Wakes an agent with a fresh token. The agent runs its job again on a repeat, so a 2xx is final."""
+
+import asyncio
+from contextlib import suppress
+
+import jwt
+import msgspec
+from msgspec.structs import replace
+
+from pacewise.actions import Chronos
+from pacewise.attempts import Current
+from pacewise.errors import SetupError, Unavailable
+from pacewise.records import Outcome
+from pacewise.store import chronos_agents, chronos_arms, chronos_keys
+from pacewise.store.leases import Claim
+from scheduler.actions.http import outcome_of, signature
+from scheduler.context import Context
+
+TOKEN_SECONDS = 120
+
+
+async def act(context: Context, claim: Claim, run: Current) -> Outcome:
+    endpoint, spec = claim.endpoint, claim.endpoint.spec
+    fire, at = spec.action, spec.baseline_at
+    assert isinstance(fire, Chronos) and at
+    body = msgspec.json.encode({"job_id": fire.job_id, "fire_at": fire.fire_at})
+    try:
+        if not run.requested and await chronos_arms.has_fired(context.db, endpoint.id, at):
+            return Outcome("skipped", error="The agent has already accepted the fire for this time.")
+        token = await _token(context, fire, run)
+        headers = signature(context, claim, run, body)
+    except Unavailable:
+        return Outcome("failed", error="The database could not be reached, so the fire was not sent.")
+    except SetupError as error:
+        return Outcome("failed", error=str(error))
+    reply = await context.caller.call(
+        "POST",
+        f"{fire.callback_url.rstrip('/')}/api/cron/fire",
+        headers | {"Authorization": f"Bearer {token}", "Content-Type": "application/json"},
+        body,
+        timeout_ms=spec.deadline_ms,
+        max_bytes=spec.max_response_bytes,
+        secrets=(token, token.rpartition(".")[2]),
+    )
+    if not (reply.status and 200 <= reply.status < 300):
+        return outcome_of(reply)
+    if at <= run.claimed_at:  # a person's run before that time does not use the arm up
+        # Nothing may turn an accepted fire into an interrupted run, which would be retried.
+        with suppress(Unavailable, asyncio.CancelledError):
+            await chronos_arms.mark_fired(context.db, endpoint.id, at)
+    return outcome_of(replace(reply, error=None, timed_out=False))
+
+
+async def _token(context: Context, fire: Chronos, run: Current) -> str:
+    kid, pem = await chronos_keys.signing(context.db, context.vault)
+    issuer = context.settings.public_url
+    if not context.settings.env.get("PACEWISE_PUBLIC_URL", "").strip():
+        issuer = await chronos_agents.issuer_of(context.db, fire.agent) or issuer
+    now = int(context.clock.now().timestamp())
+    claims = {
+        "iss": issuer.rstrip("/"),
+        "aud": f"agent:{fire.agent}",
+        "purpose": "cron_fire",
+        "iat": now,
+        "nbf": now,
+        "exp": now + TOKEN_SECONDS,
+        "jti": str(run.run_id),
+        "job_id": fire.job_id,
+    }
+    return jwt.encode(claims, pem, chronos_keys.ALGORITHM, {"kid": kid})
