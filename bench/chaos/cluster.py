@@ -1,0 +1,124 @@
+"""PostgreSQL at its default durability, and Pacewise's processes, each behind a proxy of its own."""
+
+import asyncio
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from bench.chaos.proxy import Proxy
+from cli.prepare import prepare
+from pacewise.settings import Settings, load
+from pacewise.store import keys
+from pacewise.store.embedded import EmbeddedServer
+
+STOP_SECONDS = 60
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return int(listener.getsockname()[1])
+
+
+class Member:
+    """One of the processes. As under any supervisor, it is started again when it ends."""
+
+    def __init__(self, name: str, args: list[str], env: dict[str, str], proxy: Proxy, folder: Path) -> None:
+        self.name, self.proxy, self.log = name, proxy, folder / f"{name}.log"
+        self._args, self._env = args, env
+        self._process = self._start()
+
+    def _start(self) -> subprocess.Popen[bytes]:
+        with self.log.open("ab") as log:
+            self._logged = log.tell()
+            command = [sys.executable, "-m", "cli", *self._args]
+            return subprocess.Popen(command, env=self._env, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+
+    def revive(self) -> None:
+        if self._process.poll() is not None:
+            self._process = self._start()
+
+    def serving(self) -> bool:
+        return self._process.poll() is None and b'_started"' in self.log.read_bytes()[self._logged :]
+
+    def signal(self, number: signal.Signals) -> None:
+        self._process.send_signal(number)
+
+    async def stop(self) -> int | None:
+        self.signal(signal.SIGTERM)
+        try:
+            return await asyncio.to_thread(self._process.wait, STOP_SECONDS)
+        except subprocess.TimeoutExpired:
+            return None
+
+    def kill(self) -> None:
+        self._process.kill()
+        self._process.wait()
+
+
+class Postgres:
+    def __init__(self, folder: Path) -> None:
+        self.port = free_port()
+        self.server = EmbeddedServer(folder / "database", tcp_port=self.port)
+        self._turn = threading.Lock()  # a cancelled task leaves its thread running
+
+    async def start(self) -> None:
+        await asyncio.to_thread(self._in_turn, None)
+
+    async def stop(self, mode: Literal["fast", "immediate"] = "immediate") -> None:
+        await asyncio.to_thread(self._in_turn, mode)
+
+    def _in_turn(self, stop: Literal["fast", "immediate"] | None) -> None:
+        with self._turn:
+            self.server.stop(stop) if stop else self.server.start()
+
+
+@dataclass
+class Cluster:
+    postgres: Postgres
+    members: list[Member]
+    url: str
+    key: str
+
+    def named(self, prefix: str) -> list[Member]:
+        return [member for member in self.members if member.name.startswith(prefix)]
+
+    async def supervise(self) -> None:
+        while True:
+            await asyncio.sleep(0.3)
+            for member in self.members:
+                member.revive()
+
+
+@asynccontextmanager
+async def running(folder: Path, lease_seconds: float) -> AsyncIterator[Cluster]:
+    async with AsyncExitStack() as exits:
+        postgres, port, key = Postgres(folder), free_port(), keys.generate()
+        exits.push_async_callback(postgres.stop)
+        await postgres.start()
+        env = {
+            name: each for name, each in os.environ.items() if not name.startswith(("PACEWISE_", "OPENAI_"))
+        }
+        env |= {"PACEWISE_DATABASE_URL": postgres.server.tcp_url, "PACEWISE_SECRET_KEY": keys.generate()}
+        await prepare(load(Settings, env), key)
+        env |= {
+            "PACEWISE_HOME": str(folder),
+            "PACEWISE_ALLOW_NETWORKS": "127.0.0.1/32",
+            "PACEWISE_LEASE_SECONDS": str(lease_seconds),
+            "PACEWISE_DATABASE_TIMEOUT_SECONDS": str(lease_seconds / 2),
+        }
+        members = []
+        for name in ("api", "scheduler-1", "scheduler-2", "scheduler-3", "planner-1", "planner-2"):
+            proxy = await exits.enter_async_context(Proxy(postgres.port))
+            url = postgres.server.tcp_url.replace(f":{postgres.port}/", f":{proxy.port}/")
+            args = ["api", "--port", str(port)] if name == "api" else [name.partition("-")[0]]
+            members.append(Member(name, args, env | {"PACEWISE_DATABASE_URL": url}, proxy, folder))
+            exits.callback(members[-1].kill)
+        yield Cluster(postgres, members, f"http://127.0.0.1:{port}", key)

@@ -1,0 +1,73 @@
+"""What a chaos run leaves for the checks. Times are microseconds since 1970, by this machine's clock."""
+
+import time
+from dataclasses import dataclass, field
+from typing import Literal
+
+SECOND = 1_000_000
+
+
+def now() -> int:
+    return time.time_ns() // 1000
+
+
+@dataclass
+class Call:
+    """A line in the receiver's log. Its answer carries `serial`, which ties a stored run to it."""
+
+    serial: int
+    endpoint: str
+    webhook_id: str
+    at: int
+    ended_at: int | None = None  # when it was answered, or its caller hung up
+
+
+@dataclass(frozen=True)
+class Run:
+    id: str
+    endpoint: str
+    webhook_id: str
+    due_at: int
+    planned_at: int  # later than due_at for a retry
+    finished_at: int
+    status: str
+    source: str
+    attempt: int
+    collapsed: int
+    serial: int | None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """An endpoint as it was asked for, from which the checks work out its due times by themselves."""
+
+    name: str
+    # A rule only ever shortens the interval. A steered endpoint's due times are not known in advance.
+    kind: Literal["interval", "cron", "once", "rule", "steered"]
+    first_due_at: int = 0
+    step: int = 0
+    retries: int = 0
+    at_most_once: bool = False
+    skips_late: bool = False
+
+
+@dataclass(frozen=True)
+class Access:
+    """A write or a read of one value through the API. Those of one `key` are made one after another."""
+
+    key: str
+    value: object
+    kind: Literal["acknowledged", "unanswered", "read"]
+
+
+@dataclass
+class Evidence:
+    plans: list[Plan] = field(default_factory=list)
+    calls: list[Call] = field(default_factory=list)
+    runs: list[Run] = field(default_factory=list)
+    accesses: list[Access] = field(default_factory=list)
+    requested: list[str] = field(default_factory=list)  # the run ids with which "run now" was answered
+    freezes: list[tuple[int, int]] = field(default_factory=list)  # of schedulers
+    leased: list[str] = field(default_factory=list)  # endpoints with a run under way at the very end
+    crashes: list[str] = field(default_factory=list)
+    calm_at: int = 0  # the last fault was over; all that was due by then has had time to run
