@@ -33,7 +33,7 @@ def read_settings(home_path: Path | None = None) -> Settings:
 
 def run(name: str, serve: Serve, settings: Settings, metrics: tuple[str, int] | None = None) -> None:
     logs.configure(settings.log_level, name)
-    _allow_many_connections()
+    allow_many_connections()
 
     async def main() -> None:
         stop = asyncio.Event()
@@ -53,7 +53,7 @@ def run(name: str, serve: Serve, settings: Settings, metrics: tuple[str, int] | 
     uvloop.run(main())
 
 
-def _allow_many_connections() -> None:
+def allow_many_connections() -> None:
     """The usual soft limit of 1,024 open files is below the number of calls that may be in flight."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with suppress(ValueError, OSError):

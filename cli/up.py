@@ -23,7 +23,7 @@ from pacewise import logs
 from pacewise.errors import SetupError
 from pacewise.service import open_database
 from pacewise.settings import Settings, load
-from pacewise.store import keys, tenants
+from pacewise.store import keys, sessions, tenants
 from pacewise.store.embedded import EmbeddedServer
 
 LOCAL_NETWORKS = "127.0.0.0/8,::1/128,10.0.0.0/8,172.16.0.0/12,192.168.0.0/16,fc00::/7"
@@ -115,7 +115,7 @@ async def _admit(home: Home, settings: Settings) -> tuple[str, str]:
         else:  # the database came from elsewhere, or the home's key was revoked
             key = await keys.create(db, await tenants.ensure(db, settings.vault()), secret, "local", "admin")
         home.write("admin-key", secret)
-        return secret, "LINK"
+        return secret, await sessions.create_link(db, key.id)
 
 
 def _children(plan: Plan, env: dict[str, str]) -> list[Child]:

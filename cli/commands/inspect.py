@@ -1,7 +1,7 @@
 """Commands that only read."""
 
 import json
-from typing import Any
+from collections.abc import Callable
 
 import click
 
@@ -10,10 +10,11 @@ from cli.client import Json, connect
 from cli.options import endpoint_argument, json_option
 from pacewise.durations import format_duration
 
+Command = Callable[..., None]
 STATUSES = ["running", "success", "failed", "timeout", "cancelled", "skipped"]
 
 
-def _limit(default: int) -> Any:
+def _limit(default: int) -> Callable[[Command], Command]:
     return click.option("-n", "--limit", type=click.IntRange(1, 1000), default=default, show_default=True)
 
 
@@ -85,9 +86,9 @@ def show(reference: str, as_json: bool) -> None:
         output.print_json(endpoint)
         return
     width = max(map(len, endpoint))
-    for name, value in ({"name": None, "id": None, "status": None} | endpoint).items():
+    for name, value in (dict.fromkeys(("name", "id", "status")) | endpoint).items():
         text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-        output.say(f"{name:<{width}}  {format_duration(value) if name.endswith('Ms') else text}")
+        output.say(f"{name:<{width}}  {format_duration(endpoint[name]) if name.endswith('Ms') else text}")
 
 
 @click.command()

@@ -1,0 +1,23 @@
+"""`make bench`, or `make bench ARGS="drain idle"` for some of it. It exits with 1 if a target is missed."""
+
+import asyncio
+import os
+import platform
+import sys
+
+from bench import report
+from bench.idle import idle
+from bench.reaction import reaction
+from bench.reads import reads
+from bench.runs import drain, hanging, light, steady
+
+PARTS = {part.__name__: part for part in (drain, light, steady, hanging, reaction, reads, idle)}
+MOST_SECONDS = 900  # for each part
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - PARTS.keys():
+        sys.exit(f"no such part: {', '.join(unknown)}; choose from {', '.join(PARTS)}")
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    for name in sys.argv[1:] or PARTS:
+        asyncio.run(asyncio.wait_for(PARTS[name](), MOST_SECONDS))
+    sys.exit(f"Missed: {'; '.join(report.missed)}" if report.missed else 0)

@@ -1,0 +1,45 @@
+"""What `up` costs while nothing is due, and how soon a client command is done."""
+
+import asyncio
+import statistics
+import tempfile
+import time
+
+from bench.report import figure
+from bench.rig import cpu_seconds, free_port, running
+
+SECONDS = 30
+
+
+async def idle() -> None:
+    with tempfile.TemporaryDirectory(prefix="pacewise-bench-") as home:
+        env = {"PACEWISE_HOME": home, "PACEWISE_LOG_LEVEL": "warning"}
+
+        async def command(*arguments: str) -> float:
+            began = time.perf_counter()
+            async with running("cli", *arguments, env=env) as process:
+                await process.communicate()
+            assert process.returncode == 0
+            return time.perf_counter() - began
+
+        async with running("cli", "up", "--port", str(free_port()), env=env) as up:
+            assert up.stdout
+            await asyncio.wait_for(up.stdout.readline(), 120)
+            await command("add", "daily", "http://127.0.0.1:9/", "--every", "1d")
+            await asyncio.sleep(10)
+            before = cpu_seconds(up.pid)
+            await asyncio.sleep(SECONDS)
+            figure(
+                "Idle `up`, PostgreSQL included",
+                (cpu_seconds(up.pid) - before) / SECONDS * 100,
+                "% core",
+                most=1,
+            )
+            took = [await command("list") for _ in range(15)]
+            figure(
+                "`pacewise list`, start to exit",
+                statistics.median(took),
+                "s",
+                most=0.4,
+                note=f"max {max(took):.2f}",
+            )
