@@ -44,7 +44,7 @@ def run(name: str, serve: Serve, settings: Settings, metrics: tuple[str, int] | 
             if metrics:
                 from pacewise.monitor import monitor
 
-                await exits.enter_async_context(monitor(*metrics))
+                await exits.enter_async_context(monitor(*metrics, settings.stuck_seconds))
             # Imported modules are never garbage, and walking them at each collection would make runs late.
             gc.freeze()
             gc.set_threshold(50_000, 10, 10)

@@ -7,21 +7,23 @@ from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from pacewise.errors import SetupError
+from pacewise.service import stuck
 
 
 async def _metrics(request: web.Request) -> web.Response:
     return web.Response(body=generate_latest(), headers={"Content-Type": CONTENT_TYPE_LATEST})
 
 
-async def _live(request: web.Request) -> web.Response:
-    """It shares the worker's event loop, so a stuck worker cannot answer. A failed loop ends the process."""
-    return web.json_response({"status": "ok"})
-
-
 @asynccontextmanager
-async def monitor(host: str, port: int) -> AsyncIterator[None]:
+async def monitor(host: str, port: int, stuck_seconds: float) -> AsyncIterator[None]:
+    async def live(request: web.Request) -> web.Response:
+        """It shares the worker's event loop, so a blocked one cannot answer. A failed loop ends the process."""
+        if loops := stuck(stuck_seconds):
+            return web.json_response({"status": "stuck", "loops": loops}, status=503)
+        return web.json_response({"status": "ok"})
+
     app = web.Application()
-    app.add_routes([web.get("/metrics", _metrics), web.get("/live", _live)])
+    app.add_routes([web.get("/metrics", _metrics), web.get("/live", live)])
     runner = web.AppRunner(app, access_log=None)
     await runner.setup()
     try:

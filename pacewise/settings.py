@@ -34,6 +34,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     max_calls_per_host: Count = 500
     lease_seconds: Seconds = 30
     drain_seconds: Seconds = 25
+    stuck_seconds: Seconds = 300  # one step of a loop, before /live fails
     history_days: Annotated[float, Meta(gt=0, le=3650)] = 30
     history_mb: Annotated[float, Meta(gt=0, le=1_000_000)] = 100  # for each endpoint
     rate_limit: Count = 30_000  # requests a minute, for each key

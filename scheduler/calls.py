@@ -75,6 +75,7 @@ class Caller:
         timeout_ms: int,
         max_bytes: int,
         secrets: Sequence[str] = (),
+        follow: bool = True,
     ) -> Reply:
         """Raises nothing but cancellation. `max_bytes` counts the body after decompression."""
         task = asyncio.current_task()
@@ -85,7 +86,7 @@ class Caller:
         data = bytearray()
         deadline = self._deadlines.start(task, timeout_ms / 1000)
         try:
-            response = await self._request(method, url, headers, body)
+            response = await self._request(method, url, headers, body, follow)
             content = response.content
             data += content.read_nowait()
             while len(data) <= max_bytes and not content.at_eof():
@@ -115,7 +116,7 @@ class Caller:
         return reply
 
     async def _request(
-        self, method: str, url: str, headers: dict[str, str], body: bytes | None
+        self, method: str, url: str, headers: dict[str, str], body: bytes | None, follow: bool
     ) -> aiohttp.ClientResponse:
         try:
             target = urls.parse(url)
@@ -127,7 +128,7 @@ class Caller:
             response = await self._session.request(
                 method, target, headers=headers, data=body or None, allow_redirects=False
             )
-            if response.status not in _REDIRECTS or not response.headers.get("Location"):
+            if not follow or response.status not in _REDIRECTS or not response.headers.get("Location"):
                 return response
             response.close()
             if _becomes_get(response):

@@ -10,7 +10,7 @@ from api.state import Caller, Db, Limit, Offset, Secrets
 from pacewise.errors import invalid
 from pacewise.fields import Name, Record
 from pacewise.records import Key
-from pacewise.store import keys, tenants
+from pacewise.store import chronos_agents, keys, tenants
 from pacewise.store.database import Sql
 
 
@@ -36,6 +36,8 @@ class Keys(Record, frozen=True):
 async def issue(sql: Sql, tenant_id: UUID, asked: KeyRequest) -> NewKey:
     if asked.agent and asked.scope:
         raise invalid("scope", "an agent's key has no other scope")
+    if asked.agent:
+        await chronos_agents.claim(sql, tenant_id, asked.agent)
     secret = keys.generate()
     made = await keys.create(
         sql, tenant_id, secret, asked.name, "agent" if asked.agent else asked.scope or "write", asked.agent

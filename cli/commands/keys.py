@@ -107,3 +107,11 @@ def signing_secret(rotate: bool) -> None:
     """Print the secret with which receivers verify calls."""
     client = connect()
     click.echo((client.post("/signing-keys/rotate") if rotate else client.get("/signing-keys"))["secret"])
+
+
+@keys.command("rotate-fire-key")
+@click.option("--immediately", is_flag=True, help="Withdraw the old key now, as after a leak.")
+def rotate_fire_key(immediately: bool) -> None:
+    """Replace the key that signs Chronos fires."""
+    made = connect().request("POST", "/agent-cron/keys/rotate", immediately=immediately)
+    click.echo(f"Key {made['kid']} signs from {output.local_time(made['signsFrom'])}.")
