@@ -1,19 +1,105 @@
 """`notify`: what a run's outcome sends to channels."""
 
+import asyncio
+from collections.abc import Iterator
+
+import msgspec
+from msgspec.structs import replace
+
+from pacewise.actions import Agent
 from pacewise.attempts import Current, Result
 from pacewise.records import Endpoint, Outcome, Pace
+from pacewise.spec import EndpointSpec, Notify
+from pacewise.store.notifications import KIND, Notification, addressed
 from pacewise.store.outbox import Letter
+from scheduler.channels.courier import Courier
+from scheduler.channels.send import MAX_CHARS, NotSent, send, shortened
 from scheduler.context import Context
+from scheduler.responses import clean
+
+MAX_OUTPUT_CHARS = 4000
+MAX_ERROR_CHARS = 1000
 
 
 def letters(result: Result, run: Current, pace: Pace) -> list[Letter]:
     """Pure. `pace` is the endpoint's once the result is recorded."""
-    return []
+    endpoint, outcome, spec = result.endpoint, result.outcome, result.endpoint.spec
+    if not (spec.notify or spec.action):
+        return []
+    messages = list(_agent_output(spec, outcome))
+    if run.decision.source != "test":
+        if outcome.status == "success":
+            sent = [message for notify, message in _on_success(endpoint, outcome) if _required(spec, notify)]
+            messages += [message for _, message in _on_success(endpoint, outcome) if message not in sent]
+        elif pace.given_up > endpoint.pace.given_up:
+            messages += _on_failure(spec, outcome, pace.given_up)
+    return [Letter(KIND, message) for message in dict.fromkeys(messages)]
 
 
 async def deliver_required(context: Context, endpoint: Endpoint, run: Current, outcome: Outcome) -> Outcome:
-    return outcome
+    """Send what a successful run owes to channels with `bestEffort: false`, or else fail it."""
+    if outcome.status != "success" or run.decision.source == "test":
+        return outcome
+
+    async def failure(message: Notification) -> Outcome | None:
+        try:
+            await send(context, endpoint.tenant_id, message)
+        except NotSent as error:
+            cause = f"The notification to {message.channel} was not delivered. {error}"
+            return replace(outcome, status="failed", error=cause, retryable=error.retryable)
+        return None
+
+    owed = {message for notify, message in _on_success(endpoint, outcome) if _required(endpoint.spec, notify)}
+    return next(filter(None, await asyncio.gather(*map(failure, owed))), outcome)
 
 
 async def deliver(context: Context) -> None:
     """Runs for as long as the scheduler does."""
+    await Courier(context).serve()
+
+
+def _required(spec: EndpointSpec, notify: Notify) -> bool:
+    """A delegated run ends in no worker's hands, so all that it sends goes through the outbox."""
+    return not notify.best_effort and not spec.delegate
+
+
+def _on_success(endpoint: Endpoint, outcome: Outcome) -> Iterator[tuple[Notify, Notification]]:
+    spec, failures = endpoint.spec, endpoint.pace.given_up
+    for notify in spec.notify:
+        if notify.on in ("success", "always"):
+            text = shortened(_output(outcome), MAX_OUTPUT_CHARS) or "The run succeeded, with no output."
+            yield notify, addressed(notify.channel, notify.to, text, spec.name, "success")
+        elif notify.on == "recovery" and failures >= _alerted_after(spec, notify):
+            text = f"It succeeded after {_failures(failures)}."
+            yield notify, addressed(notify.channel, notify.to, text, f"{spec.name} has recovered", "success")
+
+
+def _on_failure(spec: EndpointSpec, outcome: Outcome, failures: int) -> Iterator[Notification]:
+    cause = shortened(clean(outcome.error or outcome.status), MAX_ERROR_CHARS)
+    text = f"{_failures(failures)}. The latest: {cause}" if failures > 1 else cause
+    for notify in spec.notify:
+        if notify.on == "always" or (notify.on == "failure" and failures == (notify.after or 1)):
+            yield addressed(notify.channel, notify.to, text, f"{spec.name} failed", "failure")
+
+
+def _alerted_after(spec: EndpointSpec, recovery: Notify) -> int:
+    """A recovery is news only where the failure was: by default it follows its channel's alert."""
+    alerts = [notify for notify in spec.notify if notify.on == "failure"]
+    own = [notify for notify in alerts if (notify.channel, notify.to) == (recovery.channel, recovery.to)]
+    return recovery.after or min((notify.after or 1 for notify in own or alerts), default=1)
+
+
+def _agent_output(spec: EndpointSpec, outcome: Outcome) -> Iterator[Notification]:
+    output = spec.action.output if isinstance(spec.action, Agent) else None
+    if output and output.channel and outcome.status == "success" and (text := _output(outcome)):
+        yield addressed(output.channel, output.to, shortened(text, MAX_CHARS))
+
+
+def _output(outcome: Outcome) -> str:
+    body = outcome.body or b""
+    text = msgspec.json.decode(body) if body.startswith(b'"') else body.decode(errors="replace")
+    return clean(text).strip()
+
+
+def _failures(count: int) -> str:
+    return "1 failure" if count == 1 else f"{count} failures in a row"

@@ -1,9 +1,37 @@
 """Channels: named Apprise URLs, stored as secrets."""
 
 from collections.abc import Collection
+from datetime import datetime
 from uuid import UUID
 
+from pacewise.errors import NotFound
+from pacewise.fields import Record
 from pacewise.store.database import Sql
+from pacewise.store.notifications import KIND
+from pacewise.vault import Vault
+
+
+class Channel(Record, frozen=True, kw_only=True):
+    """Its URL is never shown."""
+
+    name: str
+    service: str
+    created_at: datetime
+    updated_at: datetime
+    last_sent_at: datetime | None = None
+    last_failed_at: datetime | None = None
+    last_error: str | None = None  # cleared by the next delivery
+    waiting: int
+    dropped: int  # notifications that were given up on
+
+
+_COLUMNS = f"""name, service, created_at, updated_at, last_sent_at, last_failed_at, last_error, dropped,
+    (SELECT count(*) FROM outbox WHERE kind = '{KIND}' AND tenant_id = channels.tenant_id
+        AND payload ->> 'channel' = channels.name) AS waiting"""
+
+
+def _unknown(name: str) -> NotFound:
+    return NotFound(f"there is no channel {name!r}; add it with `pacewise channels add`")
 
 
 async def missing(sql: Sql, tenant_id: UUID, names: Collection[str]) -> set[str]:
@@ -11,3 +39,73 @@ async def missing(sql: Sql, tenant_id: UUID, names: Collection[str]) -> set[str]
         "SELECT name FROM channels WHERE tenant_id = $1 AND name = ANY($2)", tenant_id, names
     )
     return set(names) - {row[0] for row in rows}
+
+
+async def save(sql: Sql, vault: Vault, tenant_id: UUID, name: str, service: str, url: str) -> Channel:
+    """A channel of that name gets the new URL."""
+    row = await sql.fetchrow(
+        f"""INSERT INTO channels (tenant_id, name, service, url) VALUES ($1, $2, $3, $4)
+            ON CONFLICT (tenant_id, name) DO UPDATE
+                SET service = excluded.service, url = excluded.url, updated_at = db_now(), last_error = NULL
+            RETURNING {_COLUMNS}""",
+        *(tenant_id, name, service, vault.seal(url.encode())),
+    )
+    assert row
+    return Channel(**row)
+
+
+async def get(sql: Sql, tenant_id: UUID, name: str) -> Channel:
+    query = f"SELECT {_COLUMNS} FROM channels WHERE tenant_id = $1 AND name = $2"
+    if row := await sql.fetchrow(query, tenant_id, name):
+        return Channel(**row)
+    raise _unknown(name)
+
+
+async def page(sql: Sql, tenant_id: UUID, limit: int = 1000, offset: int = 0) -> tuple[list[Channel], int]:
+    query = f"SELECT {_COLUMNS} FROM channels WHERE tenant_id = $1 ORDER BY name LIMIT $2 OFFSET $3"
+    rows = await sql.fetch(query, tenant_id, limit, offset)
+    return [Channel(**row) for row in rows], await count(sql, tenant_id)
+
+
+async def count(sql: Sql, tenant_id: UUID) -> int:
+    return int(await sql.fetchval("SELECT count(*) FROM channels WHERE tenant_id = $1", tenant_id))
+
+
+async def url(sql: Sql, vault: Vault, tenant_id: UUID, name: str) -> str:
+    query = "SELECT url FROM channels WHERE tenant_id = $1 AND name = $2"
+    if sealed := await sql.fetchval(query, tenant_id, name):
+        return vault.open(sealed).decode()
+    raise _unknown(name)
+
+
+async def delete(sql: Sql, tenant_id: UUID, name: str) -> None:
+    query = "DELETE FROM channels WHERE tenant_id = $1 AND name = $2 RETURNING true"
+    if not await sql.fetchval(query, tenant_id, name):
+        raise _unknown(name)
+
+
+async def used_by(sql: Sql, tenant_id: UUID, name: str, limit: int) -> list[str]:
+    """The names of endpoints that send to it."""
+    rows = await sql.fetch(
+        """SELECT name FROM endpoints WHERE tenant_id = $1 AND archived_at IS NULL AND (
+               $2 IN (spec #>> '{action,channel}', spec #>> '{action,output,channel}')
+               OR $2 IN (SELECT json_array_elements(spec -> 'notify') ->> 'channel'))
+           ORDER BY name LIMIT $3""",
+        *(tenant_id, name, limit),
+    )
+    return [row[0] for row in rows]
+
+
+async def note_sent(sql: Sql, tenant_id: UUID, name: str) -> None:
+    query = (
+        "UPDATE channels SET last_sent_at = db_now(), last_error = NULL WHERE tenant_id = $1 AND name = $2"
+    )
+    await sql.execute(query, tenant_id, name)
+
+
+async def note_failed(sql: Sql, tenant_id: UUID, name: str, error: str, dropped: int = 0) -> None:
+    await sql.execute(
+        """UPDATE channels SET last_failed_at = db_now(), last_error = $3, dropped = dropped + $4
+           WHERE tenant_id = $1 AND name = $2""",
+        *(tenant_id, name, error, dropped),
+    )

@@ -1,0 +1,95 @@
+"""`pacewise channels`: where messages and alerts go."""
+
+import sys
+from urllib.parse import quote
+
+import click
+
+from cli.options import json_option
+from cli.output import from_now, plain, print_json, print_table, say
+
+
+def _path(name: str) -> str:
+    if not name.strip(".") or "/" in name:
+        raise click.ClickException(f"there is no channel {name!r}; `pacewise channels list` shows them")
+    return f"/channels/{quote(name, safe='', errors='replace')}"
+
+
+@click.group()
+def channels() -> None:
+    """Add, test and remove the channels for messages and alerts."""
+
+
+@channels.command("add")
+@click.argument("name")
+@click.argument("url")
+@json_option
+def add_channel(name: str, url: str, as_json: bool) -> None:
+    """Add a channel, or give it a new URL.
+
+    URL is an Apprise URL, such as tgram://BOT_TOKEN/CHAT_ID, or the address of a webhook. Write - to
+    give it on standard input, which keeps it out of your shell's history.
+    """
+    from cli.client import connect
+
+    client = connect()
+    if url == "-":
+        url = click.prompt("URL", hide_input=True, err=True) if sys.stdin.isatty() else sys.stdin.read(8192)
+    channel = client.post("/channels", {"name": name, "url": url.strip()})
+    if as_json:
+        return print_json(channel)
+    verb = "Added" if channel["createdAt"] == channel["updatedAt"] else "Replaced"
+    return say(f"{verb} {name} ({channel['service']}). Try it with `pacewise channels test`.")
+
+
+@channels.command("list")
+@json_option
+def list_channels(as_json: bool) -> None:
+    """List the channels, and how their deliveries are going."""
+    from cli.client import connect
+
+    found = list(connect().all("/channels", "channels"))
+    if as_json:
+        return print_json(found)
+    if not found:
+        return say("There are no channels. Add one with `pacewise channels add NAME URL`.")
+    rows = (
+        (
+            c["name"],
+            c["service"],
+            from_now(c.get("lastSentAt")),
+            c["waiting"],
+            c["dropped"],
+            c.get("lastError"),
+        )
+        for c in found
+    )
+    return print_table(("NAME", "SERVICE", "LAST SENT", "WAITING", "DROPPED", "ERROR"), rows)
+
+
+@channels.command("remove")
+@click.argument("name")
+@click.option("--force", is_flag=True, help="Even if endpoints still send to it.")
+def remove_channel(name: str, force: bool) -> None:
+    """Remove a channel, and the notifications that wait for it."""
+    from cli.client import connect
+
+    connect().request("DELETE", _path(name), force=force)
+    say(f"Removed {name}.")
+
+
+@channels.command("test")
+@click.argument("name")
+@click.option("--to", help="A recipient within the channel.")
+@json_option
+def test_channel(name: str, to: str | None, as_json: bool) -> None:
+    """Send a test message."""
+    from cli.client import connect
+
+    result = connect().request("POST", f"{_path(name)}/test", to=to)
+    if as_json:
+        print_json(result)
+    if not result["delivered"]:
+        raise click.ClickException(plain(result["error"]))
+    if not as_json:
+        say(f"Sent a test message to {name}.")

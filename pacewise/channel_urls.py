@@ -1,0 +1,118 @@
+"""Reads a channel's URL with Apprise. Nothing here sends, and no error quotes the URL.
+
+The first call loads Apprise's plugins, which takes half a second: call from a thread.
+"""
+
+import logging
+import re
+import threading
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+from urllib.parse import parse_qsl, urlencode, urlsplit
+
+if TYPE_CHECKING:
+    from apprise import NotifyBase
+
+# By plugin module: these act on the machine that Pacewise runs on.
+_LOCAL = {"blink1", "cups", "dbus", "deltachat", "glib", "gnome", "macosx", "syslog", "windows"}
+_FILE_OPTIONS = {"template", "keyfile", "subfile", "pgpkey", "pgppub", "pgpprv"}
+_ONE_RECIPIENT = {"discord", "qq", "custom_json", "custom_form", "custom_xml"}
+# No pattern admits a separator, so `to` is always one recipient.
+_RECIPIENTS = {
+    "telegram": (r"(-?\d{1,32}|@?[A-Za-z][\w-]+)(:\d+)?", "a chat id or @name"),
+    "slack": (r"[+#@]?[\w-]{1,32}(:[\d.]+)?|[\w.+-]+@[\w.-]+", "an id, a #channel or an @user"),
+    "mattermost": (r"[+#@]?[\w.-]+", "a channel's name or id"),
+    "signal_api": (r"\+?\d{10,14}|@?group\.[\w+/=-]+", "a phone number or group.ID"),
+    "matrix": (r"[!#@]?[\w.=+-]+(:[\w.-]+(:\d+)?)?", "a room's !id or #alias"),
+    "onebot": (r"(user:|group:|[@#])?\d{1,19}", "a QQ number or group:NUMBER"),
+    "email": (r"[\w.+=-]+@[\w-]+(\.[\w-]+)+", "one mail address"),
+}
+_SLACK_ID = re.compile(r"[CDGUW][A-Z0-9]{6,}(:[\d.]+)?")
+_SPLIT_FROM = 1000  # characters; a service with shorter messages, such as SMS, gets only the first
+_loading = threading.Lock()
+
+
+class BadChannel(ValueError):
+    """The URL or the recipient cannot be used."""
+
+
+def service(url: str, to: str | None = None) -> "NotifyBase":
+    """`to` replaces the recipients after the URL is parsed, so it cannot reach the host or the login."""
+    with _loading:
+        import apprise
+        from apprise.plugins import N_MGR
+
+        # Apprise's log lines quote URLs.
+        logging.getLogger("apprise").propagate = False
+        fields = _fields(url)
+        plugin = N_MGR[fields["schema"]]
+    family = plugin.__module__.split(".")[2]
+    if family in _LOCAL:
+        raise BadChannel(f"{fields['schema']}:// acts on the server itself, so it cannot be a channel")
+    if options := _FILE_OPTIONS.intersection(fields.get("qsd") or ()):
+        raise BadChannel(f"the option {min(options)}= reads a file, which a channel may not do")
+    if not plugin.enabled:
+        raise BadChannel(f"{fields['schema']}:// needs a Python package that is not installed")
+    fields.setdefault("overflow", "split" if _longest(plugin) >= _SPLIT_FROM else "truncate")
+    fields |= {"retry": 0, "optional": False} | (_recipient(family, to) if to else {})
+    asset = apprise.AppriseAsset(
+        app_id="Pacewise", app_desc="Pacewise", async_mode=False, service_timeout=0, allow_templates=False
+    )
+    asset.image_url_mask = asset.image_url_logo = ""
+    try:
+        made: NotifyBase = plugin(**fields | {"asset": asset})
+    except Exception:
+        forms = " or ".join(plugin.templates[:2]).replace("{schema}", fields["schema"])
+        raise BadChannel(f"this is not a complete {plugin.service_name} URL; write it like {forms}") from None
+    return made
+
+
+def service_name(url: str) -> str:
+    name = str(service(url).service_name)
+    return "Webhook" if name == "JSON" else name
+
+
+def _longest(plugin: Any) -> int:
+    return plugin.body_maxlen if isinstance(plugin.body_maxlen, int) else _SPLIT_FROM
+
+
+def _fields(url: str) -> dict[str, Any]:
+    from apprise import plugins
+
+    url_to_dict: Callable[[str], dict[str, Any] | None] = plugins.url_to_dict
+    try:
+        fields = url_to_dict(url)
+        if not fields and url.lower().startswith(("http://", "https://")):
+            fields = url_to_dict(_as_webhook(url))
+    except Exception:
+        fields = None
+    if not fields:
+        raise BadChannel(
+            "this is not a URL that Apprise knows; write one like tgram://BOT_TOKEN/CHAT_ID,"
+            " mailtos://USER:PASSWORD@example.com or https://example.com/hook"
+        )
+    return fields
+
+
+def _as_webhook(url: str) -> str:
+    """Apprise passes on the query parameters whose names start with a hyphen."""
+    parts = urlsplit(url)
+    query = urlencode([(f"-{name}", value) for name, value in parse_qsl(parts.query, keep_blank_values=True)])
+    return parts._replace(scheme=parts.scheme.replace("http", "json"), query=query, fragment="").geturl()
+
+
+def _recipient(family: str, to: str) -> dict[str, Any]:
+    if family == "discord" and (thread := re.fullmatch(r"thread:([0-9]+)", to)):
+        return {"thread": thread[1]}
+    if family in _ONE_RECIPIENT:
+        return {}
+    if family not in _RECIPIENTS:
+        raise BadChannel("this service takes no `to`; put the recipient in the channel's URL")
+    pattern, form = _RECIPIENTS[family]
+    if not re.fullmatch(pattern, to, re.ASCII):
+        raise BadChannel(f"`to` must be {form}")
+    if family == "slack" and _SLACK_ID.fullmatch(to):
+        to = f"+{to}"
+    if family == "onebot":
+        to = to.replace("user:", "@").replace("group:", "#")
+    return {"targets": [to]} | ({"detect_owner": False} if family == "telegram" else {})

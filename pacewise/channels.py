@@ -1,0 +1,92 @@
+"""Adding, testing and removing channels. The API and the dashboard both come through here."""
+
+import asyncio
+import re
+import time
+from typing import Annotated
+from uuid import UUID, uuid4
+
+from msgspec import Meta
+
+from pacewise import channel_urls
+from pacewise.errors import Conflict, invalid
+from pacewise.fields import Name, Record
+from pacewise.store import channels, notifications, outbox, workers
+from pacewise.store.channels import Channel
+from pacewise.store.database import Database
+from pacewise.store.notifications import Notification
+from pacewise.vault import Vault
+
+MOST_CHANNELS = 1000
+SEND_SECONDS = 30
+STARTUP_SECONDS = 5
+TEST_TEXT = "This is a test from Pacewise. The channel works."
+_NAME = re.compile(r"\w([\w .:@#+-]{0,98}\w)?")
+
+
+class ChannelSpec(Record, frozen=True, kw_only=True):
+    """`url` is an Apprise URL, or the http(s) address of a webhook."""
+
+    name: Name
+    url: Annotated[str, Meta(min_length=1, max_length=4096)]
+
+
+class ChannelTest(Record, frozen=True, kw_only=True):
+    delivered: bool
+    error: str | None = None
+
+
+def check_name(name: str) -> str:
+    if not _NAME.fullmatch(name):
+        raise invalid(
+            "name",
+            "must be up to 100 letters, digits, spaces and . : @ # + - _, with a letter or digit at each end",
+        )
+    return name
+
+
+async def add(db: Database, vault: Vault, tenant_id: UUID, spec: ChannelSpec) -> Channel:
+    """A channel of that name gets the new URL, and what waits for it is tried at once."""
+    name, url = check_name(spec.name), spec.url.strip()
+    try:
+        service = await asyncio.to_thread(channel_urls.service_name, url)
+    except channel_urls.BadChannel as error:
+        raise invalid("url", str(error)) from None
+    async with db.transaction() as transaction:
+        channel = await channels.save(transaction, vault, tenant_id, name, service, url)
+        if await channels.count(transaction, tenant_id) > MOST_CHANNELS:
+            raise Conflict(f"there are {MOST_CHANNELS} channels already; remove one first")
+        await notifications.hurry(transaction, tenant_id, name)
+    return channel
+
+
+async def remove(db: Database, tenant_id: UUID, name: str, *, force: bool = False) -> None:
+    """What waits for the channel goes with it."""
+    async with db.transaction() as transaction:
+        await channels.delete(transaction, tenant_id, check_name(name))
+        if not force and (users := await channels.used_by(transaction, tenant_id, name, 5)):
+            raise Conflict(
+                f"endpoints still send to this channel ({', '.join(users)}); edit them, or remove it by force"
+            )
+        await notifications.discard(transaction, tenant_id, name)
+
+
+async def test(db: Database, tenant_id: UUID, name: str, to: str | None = None) -> ChannelTest:
+    """Have a scheduler send one message, ahead of any that wait, and wait for how it went."""
+    await channels.get(db, tenant_id, check_name(name))
+    test_id, began = uuid4(), time.monotonic()
+    message = Notification(channel=name, to=to, text=TEST_TEXT, queue=str(test_id), test=True)
+    await outbox.add(db, tenant_id, test_id, outbox.Letter(notifications.KIND, message))
+    try:
+        while (error := await notifications.test_answer(db, test_id)) is None:
+            waited = time.monotonic() - began
+            if waited > STARTUP_SECONDS and not (await workers.alive(db)).schedulers:
+                error = "No scheduler is running; start one with `pacewise scheduler`."
+                break
+            if waited > SEND_SECONDS + STARTUP_SECONDS:
+                error = "No scheduler reported back in time."
+                break
+            await asyncio.sleep(min(0.5, 0.02 + waited / 4))
+    finally:
+        await notifications.forget_test(db, test_id)
+    return ChannelTest(delivered=not error, error=error or None)

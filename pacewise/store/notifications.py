@@ -1,0 +1,98 @@
+"""The outbox's letters to channels. Those for one channel and recipient leave one at a time, in order.
+
+A letter's `error` is null while it is new or being sent, and set while it waits for another try.
+"""
+
+from collections.abc import Collection
+from uuid import UUID
+
+from pacewise.fields import Record
+from pacewise.store.database import Sql
+from pacewise.store.outbox import CHANNEL, Taken
+
+KIND = "notification"
+_TESTED = "channel-test-result"
+_OF_CHANNEL = f"kind = '{KIND}' AND tenant_id = $1 AND payload ->> 'channel' = $2"
+
+
+class Notification(Record, frozen=True, kw_only=True):
+    channel: str
+    text: str
+    to: str | None = None
+    title: str = ""
+    tone: str = "info"  # or success, or failure
+    queue: str = ""
+    test: bool = False
+
+
+def addressed(channel: str, to: str | None, text: str, title: str = "", tone: str = "info") -> Notification:
+    queue = f"{channel}/{to or ''}"
+    return Notification(channel=channel, to=to, text=text, title=title, tone=tone, queue=queue)
+
+
+async def take(sql: Sql, limit: int, lease_seconds: float, held: Collection[int]) -> list[Taken]:
+    """The first of each queue, unless it is being sent or put off."""
+    rows = await sql.fetch(
+        f"""UPDATE outbox SET attempts = attempts + 1, error = NULL, available_at = db_now() + $2 * interval '1 s'
+            WHERE id = ANY(ARRAY(
+                SELECT id FROM outbox WHERE available_at <= db_now() AND id <> ALL($3) AND id = ANY(ARRAY(
+                    SELECT min(id) FROM outbox WHERE kind = '{KIND}' GROUP BY tenant_id, payload ->> 'queue'))
+                ORDER BY available_at, id LIMIT $1 FOR UPDATE SKIP LOCKED))
+            RETURNING id, tenant_id, run_id, payload, attempts, created_at, db_now()""",
+        *(limit, lease_seconds, held),
+    )
+    return [Taken(*row) for row in rows]
+
+
+async def renew(sql: Sql, ids: Collection[int], lease_seconds: float) -> None:
+    query = (
+        "UPDATE outbox SET available_at = db_now() + $2 * interval '1 s' WHERE id = ANY($1) AND error IS NULL"
+    )
+    await sql.execute(query, ids, lease_seconds)
+
+
+async def hurry(sql: Sql, tenant_id: UUID, channel: str) -> None:
+    """End the backoff of what waits for this channel."""
+    await sql.execute(
+        f"""WITH due AS (UPDATE outbox SET available_at = db_now() WHERE {_OF_CHANNEL} AND error IS NOT NULL)
+            SELECT pg_notify('{CHANNEL}', '')""",
+        *(tenant_id, channel),
+    )
+
+
+async def discard(sql: Sql, tenant_id: UUID, channel: str) -> None:
+    await sql.execute(f"DELETE FROM outbox WHERE {_OF_CHANNEL}", tenant_id, channel)
+
+
+async def trim(sql: Sql, tenant_id: UUID, queue: str, keep: int) -> int:
+    """Drop all but the newest `keep` of those not tried yet. Returns how many went."""
+    done = await sql.execute(
+        f"""DELETE FROM outbox WHERE id = ANY(ARRAY(
+                SELECT id FROM outbox WHERE kind = '{KIND}' AND tenant_id = $1 AND payload ->> 'queue' = $2
+                    AND attempts = 0 ORDER BY id DESC OFFSET $3))""",
+        *(tenant_id, queue, keep),
+    )
+    return int(done.split()[-1])
+
+
+async def answer_test(sql: Sql, letter_id: int, error: str | None) -> None:
+    await sql.execute(
+        f"UPDATE outbox SET kind = '{_TESTED}', error = $2 WHERE id = $1", letter_id, error or ""
+    )
+
+
+async def test_answer(sql: Sql, test_id: UUID) -> str | None:
+    """The test's error, which is empty if it was delivered; None while it is under way."""
+    answer: str | None = await sql.fetchval(
+        f"SELECT error FROM outbox WHERE kind = '{_TESTED}' AND run_id = $1", test_id
+    )
+    return answer
+
+
+async def forget_test(sql: Sql, test_id: UUID) -> None:
+    """Also removes the answers that nobody came back for."""
+    await sql.execute(
+        f"""DELETE FROM outbox WHERE kind IN ('{KIND}', '{_TESTED}')
+            AND (run_id = $1 OR kind = '{_TESTED}' AND created_at < db_now() - interval '1 hour')""",
+        test_id,
+    )

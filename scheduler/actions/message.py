@@ -1,0 +1,27 @@
+"""Sends a text, or a filled template, to a channel."""
+
+from pacewise.actions import Message
+from pacewise.attempts import Current
+from pacewise.records import Outcome
+from pacewise.store.leases import Claim
+from pacewise.store.notifications import addressed
+from pacewise.templates import TemplateError
+from scheduler.actions.texts import filled, succeeded
+from scheduler.channels.send import NotSent, send
+from scheduler.context import Context
+
+
+async def act(context: Context, claim: Claim, run: Current) -> Outcome:
+    endpoint, spec, message = claim.endpoint, claim.endpoint.spec, claim.endpoint.spec.action
+    assert isinstance(message, Message)
+    try:
+        text = message.text or await filled(context, spec, message.template or "", message.data)
+        if text.strip():
+            notification = addressed(message.channel, message.to, text)
+            await send(context, endpoint.tenant_id, notification, spec.deadline_ms / 1000)
+    except TemplateError as error:
+        return Outcome("failed", error=str(error), retryable=False)
+    except NotSent as error:
+        cause = f"The message to {message.channel} was not delivered. {error}"
+        return Outcome("timeout" if error.timed_out else "failed", error=cause, retryable=error.retryable)
+    return succeeded(spec, text.encode())

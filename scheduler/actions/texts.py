@@ -1,0 +1,34 @@
+"""The text that goes into an action, and the text that comes out of it."""
+
+import asyncio
+from collections.abc import Mapping
+from typing import Any
+
+from pacewise import templates
+from pacewise.records import Outcome
+from pacewise.settings import Settings
+from pacewise.spec import EndpointSpec
+from scheduler.context import Context
+from scheduler.responses import storable
+
+_SECRET_SETTINGS = ("PACEWISE_API_KEY", "PACEWISE_MQTT_URL", "OPENAI_API_KEY")
+_SHORTEST_SECRET = 8
+
+
+async def filled(context: Context, spec: EndpointSpec, source: str, data: Mapping[str, Any] | None) -> str:
+    return await asyncio.to_thread(templates.render, source, data or {}, context.clock.now(), spec.timezone)
+
+
+def own_secrets(settings: Settings) -> list[str]:
+    """To be masked, should a command or a handler come by one and print it."""
+    values = [settings.secret_key, settings.other_secret_key, settings.database_url]
+    values += [settings.env.get(name, "").strip() for name in _SECRET_SETTINGS]
+    return [value for value in values if len(value) >= _SHORTEST_SECRET]
+
+
+def succeeded(spec: EndpointSpec, output: bytes, settings: Settings | None = None) -> Outcome:
+    """With `settings`, their secrets are masked."""
+    truncated = len(output) > spec.max_response_bytes
+    secrets = own_secrets(settings) if settings else ()
+    body = storable(output[: spec.max_response_bytes], truncated=truncated, secrets=secrets)
+    return Outcome("success", body=body, truncated=truncated)

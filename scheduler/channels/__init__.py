@@ -1,0 +1,1 @@
+"""Sending to channels: at once, or from the outbox."""

@@ -1,0 +1,68 @@
+"""Holds a blocking library's sockets to the address guard and to a deadline.
+
+Apprise opens its own connections, through requests, smtplib and others. Python's audit events show
+each one with the address that is really dialled, so redirects and changing DNS answers are covered.
+"""
+
+import socket
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache
+from typing import Any
+
+from scheduler import guard
+
+_current: ContextVar["Fence | None"] = ContextVar("fence", default=None)
+
+
+class Fence:
+    def __init__(self, networks: Sequence[guard.Network]) -> None:
+        self._networks = networks
+        self._lock = threading.Lock()
+        self._sockets: list[socket.socket] = []
+        self._closed = False
+        self.refused = False  # whether the latest address was
+
+    @contextmanager
+    def around(self) -> Iterator[None]:
+        """For the thread that does the work."""
+        _install()
+        token = _current.set(self)
+        try:
+            yield
+        finally:
+            _current.reset(token)
+
+    def close(self) -> None:
+        """From any thread: break the connections, and allow no more."""
+        with self._lock:
+            self._closed = True
+            for each in self._sockets:
+                with each, suppress(OSError):
+                    each.shutdown(socket.SHUT_RDWR)
+            self._sockets.clear()
+
+    def admit(self, connection: socket.socket, address: Any) -> None:
+        internet = connection.family in (socket.AF_INET, socket.AF_INET6)
+        found = socket.getaddrinfo(address[0], None, connection.family) if internet else []
+        self.refused = not (found and all(guard.allowed(str(each[4][0]), self._networks) for each in found))
+        if self.refused:
+            raise PermissionError("this address may not be called")
+        with self._lock:
+            if self._closed:
+                raise TimeoutError
+            # TLS takes over the socket's own descriptor, so only a copy can still reach the connection.
+            self._sockets.append(socket.fromfd(connection.fileno(), connection.family, connection.type))
+
+
+def _audit(event: str, args: tuple[Any, ...]) -> None:
+    if event in ("socket.connect", "socket.sendto") and (fence := _current.get()):
+        fence.admit(*args)
+
+
+@cache
+def _install() -> None:
+    sys.addaudithook(_audit)

@@ -1,0 +1,48 @@
+"""Blocking work, in threads that hold up neither the event loop nor the end of the process."""
+
+import asyncio
+import threading
+from collections.abc import Callable, Hashable
+from contextlib import ExitStack, suppress
+from typing import TypeVar
+from weakref import WeakValueDictionary
+
+T = TypeVar("T")
+# A limit lives for as long as some work holds it or waits for it.
+_limits: WeakValueDictionary[Hashable, asyncio.Semaphore] = WeakValueDictionary()
+
+
+async def run(work: Callable[[], T], *limits: tuple[Hashable, int]) -> T:
+    """Each limit is a name, and how many threads may run under that name; give the narrowest first.
+
+    A thread cannot be stopped. If the caller is cancelled, it keeps its places until it ends.
+    """
+    loop = asyncio.get_running_loop()
+    ended: asyncio.Future[None] = loop.create_future()
+    results: list[T] = []
+    errors: list[BaseException] = []
+
+    def finish() -> None:
+        held.close()
+        if not ended.done():
+            ended.set_result(None)
+
+    def main() -> None:
+        try:
+            results.append(work())
+        except BaseException as error:
+            errors.append(error)
+        with suppress(RuntimeError):  # the loop has closed
+            loop.call_soon_threadsafe(finish)
+
+    with ExitStack() as places:
+        for name, size in limits:
+            limit = _limits.setdefault((loop, name), asyncio.Semaphore(size))
+            await limit.acquire()
+            places.callback(limit.release)
+        threading.Thread(target=main, daemon=True).start()
+        held = places.pop_all()
+    await ended
+    if errors:
+        raise errors[0]
+    return results[0]
