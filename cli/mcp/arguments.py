@@ -1,0 +1,153 @@
+"""What the tools take, and its translation into the API's fields."""
+
+from datetime import UTC, datetime, timedelta
+from typing import Annotated, Any, Literal, TypeAlias
+
+from msgspec import Meta, Struct
+
+from cli.client import Json
+from pacewise.durations import parse_duration
+from pacewise.errors import invalid
+from pacewise.fields import LONGEST_MS, Moment
+from pacewise.records import RunStatus
+from pacewise.spec import Method
+
+Reference: TypeAlias = Annotated[str, Meta(min_length=1, description="A name, JOB/NAME or an id")]
+Reason: TypeAlias = Annotated[str, Meta(description="Shown wherever Pacewise says why")]
+Count: TypeAlias = Annotated[int, Meta(ge=1, le=50)]
+Offset: TypeAlias = Annotated[int, Meta(ge=0)]
+# The API's name for each argument that maps straight onto a field.
+FIELDS = {
+    "every": "baselineIntervalMs",
+    "cron": "baselineCron",
+    "at": "baselineAt",
+    "timezone": "timezone",
+    "min_interval": "minIntervalMs",
+    "max_interval": "maxIntervalMs",
+    "name": "name",
+    "url": "url",
+    "method": "method",
+    "headers": "headersJson",
+    "description": "description",
+    "timeout": "timeoutMs",
+    "enabled": "enabled",
+}
+_MORE = """Any other field, as the API spells it, with times in milliseconds; null clears one. Such as
+bodyJson, body, auth {type: bearer, token}, successWhen, retry {maxRetries}, watch {value, above|below|changes},
+notify [{channel, on: failure|recovery|success|always}], maxRuns, tags, or in place of url an
+action {type: message, channel, text} or {type: agent, prompt}"""
+
+
+class Arguments(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """An argument that is misspelt is refused, since leaving it out would change the meaning."""
+
+
+class Schedule(Arguments, frozen=True, kw_only=True):
+    every: Annotated[str, Meta(description="An interval, such as 30s, 5m, 1h30m or 2d")] | None = None
+    cron: Annotated[str, Meta(description="Such as `0 9 * * 1-5`")] | None = None
+    at: Annotated[Moment, Meta(description="Run once, at this ISO 8601 time with its offset")] | None = None
+    after: Annotated[str, Meta(description="Run once, after this long, such as 20m")] | None = None
+    timezone: Annotated[str, Meta(description="The IANA zone for cron; UTC by default")] | None = None
+    min_interval: Annotated[str, Meta(description="Never run more often, such as 10s")] | None = None
+    max_interval: Annotated[str, Meta(description="Never run less often, such as 1h")] | None = None
+
+
+class Preview(Schedule, frozen=True, kw_only=True):
+    count: Count = 5
+
+
+class Rule(Arguments, frozen=True, kw_only=True):
+    when: Annotated[str, Meta(description="CEL over body, status, ok, durationMs: `body.depth > 100`")]
+    every: Annotated[str, Meta(description="The interval while that holds, such as 10s")]
+
+
+class Edit(Schedule, frozen=True, kw_only=True):
+    url: str | None = None
+    method: Method | None = None
+    headers: Annotated[dict[str, str], Meta(description="Stored encrypted, and shown masked")] | None = None
+    description: Annotated[str, Meta(description="What matters about it, for the planner")] | None = None
+    rules: Annotated[list[Rule], Meta(description="Replaces all its rules")] | None = None
+    timeout: Annotated[str, Meta(description="For one run; 30s by default")] | None = None
+    enabled: bool | None = None
+    more: Annotated[dict[str, Any], Meta(description=_MORE.replace("\n", " "))] | None = None
+
+
+class Create(Edit, frozen=True, kw_only=True):
+    name: str
+    job: Annotated[str, Meta(description="The group that it joins, made if there is none")] = "default"
+
+
+class Update(Edit, frozen=True, kw_only=True):
+    endpoint: Reference
+    name: Annotated[str, Meta(description="A new name")] | None = None
+
+
+class One(Arguments, frozen=True, kw_only=True):
+    endpoint: Reference
+
+
+class Search(Arguments, frozen=True, kw_only=True):
+    search: Annotated[str, Meta(description="Part of the name")] | None = None
+    show: Literal["failing", "adapted", "paused", "running", "enabled", "disabled"] | None = None
+    limit: Count = 20
+    offset: Offset = 0
+
+
+class Hint(One, frozen=True, kw_only=True):
+    every: Annotated[str, Meta(description="Use this interval in place of the baseline")] | None = None
+    at: Annotated[Moment, Meta(description="Add one run at this time")] | None = None
+    after: Annotated[str, Meta(description="Add one run after this long")] | None = None
+    clear: Annotated[bool, Meta(description="Remove the hints")] = False
+    duration: Annotated[str, Meta(description="How long an interval lasts; 1h by default")] | None = None
+    reason: Reason | None = None
+
+
+class Pause(One, frozen=True, kw_only=True):
+    duration: Annotated[str, Meta(description="Such as 2h")] | None = None
+    until: Moment | None = None
+    resume: Annotated[bool, Meta(description="End the pause instead")] = False
+    reason: Reason | None = None
+
+
+class History(One, frozen=True, kw_only=True):
+    status: RunStatus | None = None
+    responses: Annotated[bool, Meta(description="Include the start of each response body")] = False
+    limit: Count = 10
+    offset: Offset = 0
+
+
+def duration(argument: str, text: str) -> int:
+    try:
+        ms = parse_duration(text)
+    except ValueError as error:
+        raise invalid(argument, str(error)) from None
+    if ms > LONGEST_MS:
+        raise invalid(argument, "must be at most 3650d")
+    return ms
+
+
+def from_now(argument: str, text: str) -> str:
+    return (datetime.now(UTC) + timedelta(milliseconds=duration(argument, text))).isoformat()
+
+
+def one_of(given: Arguments, *names: str, optional: bool = False) -> None:
+    count = sum(getattr(given, name) not in (None, False) for name in names)
+    if count > 1 or not (count or optional):
+        raise invalid("", f"give {'at most' if optional else 'exactly'} one of {', '.join(names)}")
+
+
+def fields_of(given: Schedule) -> Json:
+    more = given.more or {} if isinstance(given, Edit) else {}
+    scheduled = isinstance(given, Update) or any(name.startswith("baseline") for name in more)
+    one_of(given, "every", "cron", "at", "after", optional=scheduled)
+    fields: Json = {}
+    for argument, field in FIELDS.items():
+        if isinstance(value := getattr(given, argument, None), datetime):
+            fields[field] = value.isoformat()
+        elif value is not None:
+            fields[field] = duration(argument, value) if field.endswith("Ms") else value
+    if given.after is not None:
+        fields["baselineAt"] = from_now("after", given.after)
+    if isinstance(given, Edit) and given.rules is not None:
+        fields["rules"] = [{"when": r.when, "intervalMs": duration("rules", r.every)} for r in given.rules]
+    return more | fields
