@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from datetime import datetime
+from datetime import UTC, datetime
 from urllib.parse import urlsplit
 
 import msgspec
@@ -10,7 +10,7 @@ import msgspec
 from governor import cron
 from governor.choice import HORIZON
 from pacewise import conditions
-from pacewise.actions import Action, Agent, Message
+from pacewise.actions import Action, Agent, Message, Shell
 from pacewise.errors import FieldError, Invalid
 from pacewise.spec import BASELINES, Auth, EndpointSpec, Rule, Timing
 
@@ -18,6 +18,7 @@ MAX_BODY_BYTES = 256 * 1024
 _HEADER_NAME = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]{1,255}")
 _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
 _OWN_HEADERS = re.compile(r"(?i)content-length|transfer-encoding|webhook-(id|timestamp|signature)")
+_TRIAL_TIME = datetime(2030, 6, 14, 10, 30, 30, tzinfo=UTC)  # fixed, so that what is saved once stays valid
 Errors = Iterator[FieldError]
 
 
@@ -40,6 +41,7 @@ def spec_errors(spec: EndpointSpec, now: datetime | None) -> Errors:
     elif spec.delegate:
         yield FieldError("delegate", "needs a url to hand the run to")
     yield from _request_errors(spec)
+    yield from _notify_errors(spec)
     if spec.delete_after_run and not (spec.baseline_at or spec.max_runs):
         yield FieldError("deleteAfterRun", "needs baselineAt or maxRuns, or there is no last run")
     yield from _checked("successWhen", conditions.check, spec.success_when)
@@ -126,21 +128,41 @@ def _auth_errors(auth: Auth) -> Errors:
 
 
 def _action_errors(action: Action) -> Errors:
+    if isinstance(action, Shell) and not action.command.strip():
+        yield FieldError("action.command", "must not be blank")
     if not isinstance(action, Message | Agent):
         return
     from pacewise import templates
 
-    yield from _checked("action.template", templates.check, action.template)
+    def filled(source: str) -> str:
+        return templates.render(source, action.data or {}, _TRIAL_TIME, "UTC")
+
+    def inside(source: str) -> None:
+        parts = filled(source).split("/")
+        if not parts[0] or ".." in parts or parts[-1] in ("", "."):
+            raise ValueError("must be a file's relative path inside the workspace")
+
+    yield from _checked("action.template", filled, action.template)
     if isinstance(action, Message):
         yield from _one_of("action", text=action.text, template=action.template)
+        if action.text and not action.text.strip():
+            yield FieldError("action.text", "must not be blank")
         return
     yield from _one_of("action", prompt=action.prompt, template=action.template)
     if output := action.output:
-        yield from _checked("action.output.file", templates.check, output.file)
-        if output.file and (output.file.startswith("/") or ".." in output.file.split("/")):
-            yield FieldError("action.output.file", "must be a relative path inside the workspace")
+        yield from _checked("action.output.file", inside, output.file)
+        if output.to and not output.channel:
+            yield FieldError("action.output.to", "needs a channel")
         if output.webhook:
             yield from url_errors("action.output.webhook", output.webhook)
+
+
+def _notify_errors(spec: EndpointSpec) -> Errors:
+    for index, notify in enumerate(spec.notify):
+        if (notify.after or 1) > 1 and notify.on in ("success", "always"):
+            yield FieldError(f"notify[{index}].after", "counts failures, so it needs on: failure or recovery")
+        if spec.delegate and not notify.best_effort:
+            yield FieldError(f"notify[{index}].bestEffort", "cannot be false for a delegated run")
 
 
 def _one_of(field: str, /, **options: object) -> Errors:
@@ -149,7 +171,7 @@ def _one_of(field: str, /, **options: object) -> Errors:
         yield FieldError(field, f"set exactly one of {', '.join(others)} and {last}")
 
 
-def _checked(field: str, check: Callable[[str], None], text: str | None) -> Errors:
+def _checked(field: str, check: Callable[[str], object], text: str | None) -> Errors:
     try:
         if text is not None:
             check(text)

@@ -1,0 +1,23 @@
+"""What an agent with a continuing conversation was asked, and what it answered."""
+
+from typing import Any
+from uuid import UUID
+
+import msgspec
+
+from pacewise.store.database import Sql, to_json
+
+
+async def get(sql: Sql, endpoint_id: UUID) -> list[dict[str, Any]]:
+    stored = await sql.fetchval("SELECT messages FROM conversations WHERE endpoint_id = $1", endpoint_id)
+    return list(msgspec.json.decode(stored or "[]"))
+
+
+async def save(sql: Sql, endpoint_id: UUID, run_id: UUID, messages: list[dict[str, Any]]) -> None:
+    """Only the run that holds the endpoint's lease is heard."""
+    await sql.execute(
+        """INSERT INTO conversations
+           SELECT endpoint_id, tenant_id, $3 FROM schedules WHERE endpoint_id = $1 AND run_id = $2
+           ON CONFLICT (endpoint_id) DO UPDATE SET messages = excluded.messages""",
+        *(endpoint_id, run_id, to_json(messages)),
+    )

@@ -1,0 +1,76 @@
+"""`cron_add`: an agent schedules another, which can do less than itself and can schedule nothing."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import msgspec
+from msgspec.structs import replace
+
+from pacewise import edits, pacing, zeroclaw
+from pacewise.actions import Agent, AgentTool
+from pacewise.errors import Conflict, Invalid, NotFound
+from pacewise.model import ToolError
+from pacewise.parsing import parse
+from pacewise.records import Endpoint
+from pacewise.spec import EndpointSpec
+from pacewise.store import endpoints, jobs
+from scheduler.context import Context
+
+TAG = "cron_add"
+MOST_IN_JOB = 20
+SHORTEST_GAP_MS = 300_000
+
+
+async def add(
+    context: Context, parent: Endpoint, agent: Agent, tools: Sequence[AgentTool], call: zeroclaw.CronAdd
+) -> dict[str, Any]:
+    try:
+        fields, notes = zeroclaw.convert(msgspec.to_builtins(call), context.clock.now())
+        spec = _confined(parse(fields, EndpointSpec), agent, tools)
+        async with context.db.transaction() as transaction:
+            await jobs.get(transaction, parent.tenant_id, parent.job_id, lock=True)
+            members = await endpoints.of_job(transaction, parent.job_id)
+            # A run that is tried again asks for the same again.
+            if same := next((each for each in members if each.spec.name == spec.name), None):
+                if same.spec != spec:
+                    raise ToolError("This job has another endpoint of that name; choose a new name.")
+                return _shown(same, ["it was already there"])
+            if sum(TAG in each.spec.tags for each in members) >= MOST_IN_JOB:
+                raise ToolError(f"Agents have already added {MOST_IN_JOB} endpoints to this job.")
+            made = await edits.create(
+                transaction, context.vault, "write", parent.tenant_id, parent.job_id, spec
+            )
+    except (Invalid, Conflict, NotFound) as error:
+        raise ToolError(str(error)) from None
+    return _shown(made, notes)
+
+
+def _confined(spec: EndpointSpec, parent: Agent, tools: Sequence[AgentTool]) -> EndpointSpec:
+    agent = spec.action
+    if not isinstance(agent, Agent):
+        raise ToolError("Only agent jobs can be added: give a prompt, and no command.")
+    inherited = tuple(tool for tool in tools if tool != "cron_add")
+    if not set(agent.tools or ()) <= set(inherited):
+        raise ToolError(f"allowed_tools may hold only: {', '.join(inherited) or 'nothing'}.")
+    if agent.model not in (None, parent.model):
+        raise ToolError("Leave out model: the new job uses the same one as this.")
+    if (spec.baseline_interval_ms or SHORTEST_GAP_MS) < SHORTEST_GAP_MS:
+        raise ToolError(f"every_ms must be at least {SHORTEST_GAP_MS}.")
+    granted = inherited if agent.tools is None else agent.tools
+    return replace(
+        spec,
+        action=replace(agent, tools=granted, model=parent.model, max_tokens=parent.max_tokens),
+        tags=(TAG,),
+        min_interval_ms=SHORTEST_GAP_MS if spec.baseline_cron else None,
+        delete_after_run=spec.baseline_at is not None,  # or finished ones would use up the job's share
+    )
+
+
+def _shown(endpoint: Endpoint, notes: list[str]) -> dict[str, Any]:
+    pending = endpoint.pace.next
+    return {
+        "name": endpoint.spec.name,
+        "status": pacing.standing(endpoint),
+        "nextRunAt": pending.at if pending else None,
+        "notes": notes,
+    }

@@ -1,0 +1,99 @@
+"""Calls a Python function that the operator registered."""
+
+import asyncio
+import copy
+import inspect
+import traceback
+from functools import partial
+from importlib.metadata import EntryPoint
+from typing import Any
+
+import msgspec
+import structlog
+
+from pacewise import Call, Failure
+from pacewise.actions import Handler
+from pacewise.attempts import Current
+from pacewise.errors import Unavailable
+from pacewise.records import Endpoint, Outcome
+from pacewise.store.leases import Claim
+from scheduler import threads
+from scheduler.actions import handler_registry, workspace
+from scheduler.actions.handler_builtins import BUILT_IN
+from scheduler.actions.texts import own_secrets, succeeded
+from scheduler.context import Context
+from scheduler.masking import mask
+from scheduler.responses import clean
+
+THREADS = 64
+MAX_ERROR_CHARS = 1000
+log = structlog.get_logger()
+
+
+async def act(context: Context, claim: Claim, run: Current) -> Outcome:
+    spec = claim.endpoint.spec
+    assert isinstance(spec.action, Handler)
+    try:
+        async with asyncio.timeout(spec.deadline_ms / 1000):
+            output = await call(context, claim.endpoint, run, spec.action.name, spec.action.args or {})
+    except TimeoutError:
+        return Outcome("timeout", error=f"Timed out after {spec.deadline_ms} ms.")
+    except Failure as failure:
+        return Outcome("failed", error=str(failure), retryable=failure.retry)
+    return succeeded(spec, output, context.settings)
+
+
+async def registered(context: Context) -> dict[str, EntryPoint]:
+    return await asyncio.to_thread(
+        handler_registry.registered, context.settings.env.get("PACEWISE_HANDLERS", "")
+    )
+
+
+async def call(context: Context, endpoint: Endpoint, run: Current, name: str, args: dict[str, Any]) -> bytes:
+    """What the handler returned, as text or JSON. Whatever goes wrong is a Failure that is fit to store."""
+    try:
+        value = await _call(context, endpoint, run, name, args)
+        if isinstance(value, str):
+            return clean(value).encode()
+        return (
+            value
+            if isinstance(value, bytes)
+            else b""
+            if value is None
+            else msgspec.json.encode(value, enc_hook=str)
+        )
+    except Failure as failure:
+        cause, retry = str(failure), failure.retry
+    except (workspace.WorkspaceError, Unavailable) as error:
+        cause, retry = str(error), True
+    except (Exception, SystemExit, KeyboardInterrupt) as error:  # none of them may end the worker
+        cause, retry = f"{type(error).__name__}: {error}", True
+        where = "".join(traceback.format_tb(error.__traceback__))
+        log.warning("handler_failed", handler=name, run=str(run.run_id), error=type(error).__name__, at=where)
+    raise Failure(mask(clean(cause), own_secrets(context.settings))[:MAX_ERROR_CHARS], retry=retry)
+
+
+async def _call(context: Context, endpoint: Endpoint, run: Current, name: str, args: dict[str, Any]) -> Any:
+    entries = await registered(context)
+    if name not in entries:
+        if name in BUILT_IN:
+            return await BUILT_IN[name](context, endpoint.tenant_id, args)
+        known = ", ".join(sorted(entries.keys() | BUILT_IN.keys()))
+        raise Failure(
+            f"No handler {name!r} is registered on this scheduler, which has: {known}.", retry=False
+        )
+    function = await threads.run(partial(handler_registry.imported, entries[name]), (("import", name), 1))
+    given = Call(
+        args=copy.deepcopy(args),
+        endpoint=endpoint.spec.name,
+        tenant_id=str(endpoint.tenant_id),
+        run_id=str(run.run_id),
+        due_at=run.attempt.due_at,
+        attempt=run.attempt.number,
+        workspace=str(workspace.folder(context.settings, endpoint.tenant_id)),
+    )
+    if inspect.iscoroutinefunction(function):
+        return await function(given)
+    # A thread outlives its timeout, and an endpoint never overlaps itself: the next run waits for it.
+    value = await threads.run(partial(function, given), (endpoint.id, 1), ("handlers", THREADS))
+    return await value if inspect.isawaitable(value) else value

@@ -1,0 +1,53 @@
+"""The handlers that come with Pacewise. Each reaches only its endpoint's tenant."""
+
+import time
+from collections.abc import Awaitable, Callable
+from datetime import timedelta
+from typing import Annotated, Any
+from uuid import UUID
+
+from msgspec import Meta
+
+from pacewise import Failure
+from pacewise.errors import Invalid
+from pacewise.fields import Record
+from pacewise.parsing import parse
+from pacewise.store import channels, database, history, workers
+from scheduler.context import Context
+
+Json = dict[str, Any]
+
+
+class Cleanup(Record, frozen=True):
+    days: Annotated[float, Meta(gt=0, le=3650)] = 30
+
+
+async def cleanup(context: Context, tenant_id: UUID, args: Json) -> Json:
+    try:
+        days = parse(args, Cleanup).days
+    except Invalid as error:
+        raise Failure(f"The args of cleanup cannot be used: {error}", retry=False) from None
+    before = await database.now(context.db) - timedelta(days=days)
+    return {"removed": await history.prune_by_age(context.db, before, tenant_id), "before": before}
+
+
+async def health_check(context: Context, tenant_id: UUID, args: Json) -> Json:
+    """Fails if the database does not answer. The rest is for `successWhen` and rules to judge."""
+    began = time.monotonic()
+    await database.now(context.db)
+    database_ms = round((time.monotonic() - began) * 1000, 1)
+    alive = await workers.alive(context.db)
+    listed, _ = await channels.page(context.db, tenant_id)
+    return {
+        "databaseMs": database_ms,
+        "schedulers": alive.schedulers,
+        "planners": alive.planners,
+        "backlog": await workers.backlog(context.db),
+        "failingChannels": [channel.name for channel in listed if channel.last_error],
+    }
+
+
+BUILT_IN: dict[str, Callable[[Context, UUID, Json], Awaitable[Json]]] = {
+    "cleanup": cleanup,
+    "health_check": health_check,
+}

@@ -1,0 +1,113 @@
+"""Runs a command in the workspace, where the operator has allowed it."""
+
+import os
+import re
+from collections import defaultdict, deque
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Literal
+from uuid import UUID
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from pacewise import attempts
+from pacewise.actions import Shell
+from pacewise.attempts import Current
+from pacewise.errors import SetupError
+from pacewise.records import Outcome
+from pacewise.settings import Count, Settings, load
+from pacewise.store.leases import Claim
+from scheduler.actions import shell_policy, workspace
+from scheduler.actions.shell_process import Process
+from scheduler.actions.texts import own_secrets, succeeded
+from scheduler.context import Context
+from scheduler.masking import mask
+from scheduler.responses import clean
+
+SHOWN_STDERR_BYTES = 2000
+HOUR = timedelta(hours=1)
+_INHERITED = ("PATH", "LANG", "LC_ALL", "TZ", "TMPDIR", "USER", "LOGNAME")
+_OURS = ("PACEWISE_", "OPENAI_")
+_started: defaultdict[UUID, deque[datetime]] = defaultdict(deque)  # by tenant, within the last hour
+
+
+class ShellSettings(Struct, frozen=True, kw_only=True):
+    shell: Literal["off", "read-only", "on"] = "off"
+    shell_commands: str = "default"
+    shell_risk: shell_policy.Risk = "medium"
+    shell_forbidden_paths: str = "/boot /dev /etc /proc /run /sys /var/run ~/.aws ~/.config ~/.gnupg ~/.ssh"
+    shell_runs_per_hour: Count = 3600
+    shell_env: str = ""
+
+
+async def act(context: Context, claim: Claim, run: Current) -> Outcome:
+    endpoint, spec, settings = claim.endpoint, claim.endpoint.spec, context.settings
+    assert isinstance(spec.action, Shell)
+    try:
+        shell = load(ShellSettings, settings.env)
+        if shell.shell == "off":
+            return _refused("commands are off on this scheduler; start it with PACEWISE_SHELL=on")
+        folder = workspace.folder(settings, endpoint.tenant_id)
+    except (SetupError, workspace.WorkspaceError) as error:
+        return Outcome("failed", error=str(error), retryable=False)
+    if cause := shell_policy.refusal(_policy(settings, shell, folder), spec.action.command):
+        return _refused(cause)
+    if not _within_rate(_started[endpoint.tenant_id], context.clock.now(), shell.shell_runs_per_hour):
+        return _refused(
+            f"the last hour has used up PACEWISE_SHELL_RUNS_PER_HOUR ({shell.shell_runs_per_hour})"
+        )
+
+    passed = (name for name in (*_INHERITED, *_listed(shell.shell_env)) if not name.startswith(_OURS))
+    env = {"PATH": os.defpath, "HOME": str(folder)}
+    env |= {name: settings.env[name] for name in passed if name in settings.env}
+    env |= {
+        "PACEWISE_RUN_ID": str(run.run_id),
+        "PACEWISE_WEBHOOK_ID": attempts.webhook_id(endpoint.id, run.attempt.due_at),
+    }
+    process = Process(spec.max_response_bytes)
+    try:
+        await process.run(spec.action.command, folder, env, spec.deadline_ms / 1000)
+    except OSError as error:
+        return Outcome("failed", error=f"The command could not be started: {error.strerror}.")
+
+    stderr = mask(clean(process.stderr.decode(errors="replace")), own_secrets(settings)).strip()
+    stderr = stderr.encode()[-SHOWN_STDERR_BYTES:].decode(errors="ignore")
+    outcome = succeeded(spec, bytes(process.stdout), settings)
+    headers = {"stderr": stderr} if stderr else {}
+    if process.status is None:
+        cause = f"Timed out after {spec.deadline_ms} ms, and was killed."
+        return replace(outcome, status="timeout", error=cause, headers=headers)
+    outcome = replace(outcome, headers=headers | {"exit-status": str(process.status)})
+    if process.status:
+        last_line = stderr.rpartition("\n")[2][:300]
+        cause = f"Exit status {process.status}" + (f": {last_line}" if last_line else ".")
+        return replace(outcome, status="failed", error=cause)
+    return outcome
+
+
+def _refused(cause: str) -> Outcome:
+    return Outcome("failed", error=f"Refused by the shell policy: {cause}.", retryable=False)
+
+
+def _listed(text: str) -> list[str]:
+    return re.findall(r"[^,\s]+", text)
+
+
+def _policy(settings: Settings, shell: ShellSettings, folder: Path) -> shell_policy.Policy:
+    """The home holds the secret key, and the workspaces' root holds other tenants' files."""
+    commands = frozenset(_listed(shell.shell_commands))
+    if "default" in commands:
+        commands |= shell_policy.DEFAULT_COMMANDS
+    paths = [os.path.expanduser(path) for path in _listed(shell.shell_forbidden_paths)]
+    forbidden = (*paths, str(workspace.home(settings)), str(workspace.root(settings)))
+    return shell_policy.Policy(str(folder), forbidden, commands, shell.shell_risk, shell.shell == "read-only")
+
+
+def _within_rate(started: deque[datetime], now: datetime, per_hour: int) -> bool:
+    while started and started[0] <= now - HOUR:
+        started.popleft()
+    if len(started) >= per_hour:
+        return False
+    started.append(now)
+    return True
