@@ -41,6 +41,7 @@ async def act(context: Context, claim: Claim, run: Current) -> Outcome:
         timeout_ms=spec.deadline_ms,
         max_bytes=spec.max_response_bytes,
         secrets=(token, token.rpartition(".")[2]),
+        follow=False,  # a login page's 200 is not the agent's
     )
     if not (reply.status and 200 <= reply.status < 300):
         return outcome_of(reply)

@@ -81,7 +81,7 @@ async def test_an_arm_made_during_the_fire_survives_it(stack, receiver, agent, s
 
 
 async def test_failures_back_off_with_fresh_tokens_until_a_2xx_even_a_cut_one(stack, receiver, agent):
-    receiver.fail(FIRE, 401)
+    receiver.fail(FIRE, 302, {"Location": "/login"})
     at = await agent.time()
     arm = await agent.arm(at)
     scheduler = stack.scheduler()
@@ -207,6 +207,10 @@ async def test_a_key_reaches_only_its_own_arms(stack, receiver, agent):
         await stack.client(await stack.new_key(tenant="other")).post("/agent-cron/keys/rotate"),
     ]:
         assert reply.status_code == 403
+
+    await stack.post("/keys", name="k", agent="idle")
+    outsider = stack.client(await stack.new_key(tenant="other"))
+    assert (await outsider.post("/keys", json={"name": "k", "agent": "idle"})).status_code == 409
 
     secret = keys.generate()
     await keys.create(
