@@ -1,0 +1,93 @@
+"""Python functions as actions."""
+
+import sys
+import threading
+
+from pacewise import Call, Failure
+from pacewise.fields import DAY_MS
+from tests.support.stack import SECRET_KEY
+from tests.support.waiting import until
+
+entered, leave = [], threading.Event()
+
+
+def double(call: Call):
+    return {"n": call.args["n"] * 2, "inThread": threading.current_thread() is not threading.main_thread()}
+
+
+async def greet(call: Call):
+    return f"Hello from {call.endpoint}, attempt {call.attempt}"
+
+
+def refuse(call):
+    raise Failure("Not today.", retry=False)
+
+
+def crash(call):
+    sys.exit(f"bad {SECRET_KEY}")
+
+
+def stuck(call):
+    entered.append(call.run_id)
+    leave.wait(60)
+
+
+def handler(name, **args):
+    return {"type": "handler", "name": name, "args": args}
+
+
+def start(stack, tmp_path, *names):
+    listed = ",".join(f"{name}={__name__}:{name}" for name in names)
+    stack.scheduler(PACEWISE_HANDLERS=listed, PACEWISE_WORKSPACE=str(tmp_path))
+
+
+async def test_sync_and_async_handlers_by_setting_and_by_entry_point(stack, tmp_path, monkeypatch):
+    (package := tmp_path / "greeter-1.dist-info").mkdir()
+    (package / "METADATA").write_text("Name: greeter\nVersion: 1\n")
+    (package / "entry_points.txt").write_text(f"[pacewise.handlers]\ngreet = {__name__}:greet\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    start(stack, tmp_path, "double")
+    doubled = await stack.run(await stack.add(action=handler("double", n=21)))
+    assert doubled["responseBody"] == {"n": 42, "inThread": True}
+    greeted = await stack.run(await stack.add(action=handler("greet")))
+    assert greeted["responseBody"] == "Hello from endpoint, attempt 1"
+
+
+async def test_failures_name_their_cause_and_spare_the_worker(stack, tmp_path):
+    start(stack, tmp_path, "refuse", "crash", "absent")
+    for name, cause in [
+        ("crash", "SystemExit: bad ********"),
+        ("refuse", "Not today."),
+        ("absent", "cannot be imported"),
+        (f"{__name__}:double", "is registered on this scheduler, which has: absent, cleanup"),
+    ]:
+        run = await stack.run(await stack.add(action=handler(name)))
+        assert run["status"] == "failed" and cause in run["errorMessage"]
+
+
+async def test_a_thread_that_outlives_its_timeout_is_not_overlapped(stack, tmp_path):
+    start(stack, tmp_path, "stuck")
+    endpoint = await stack.add(action=handler("stuck"), timeoutMs=1000)
+    try:
+        assert [(await stack.run(endpoint))["status"] for _ in range(2)] == ["timeout"] * 2
+        assert len(entered) <= 1
+    finally:
+        leave.set()
+    await stack.edit(endpoint, timeoutMs=None)
+    assert (await stack.run(endpoint))["status"] == "success"
+
+
+async def test_the_built_in_handlers_keep_to_their_tenant(stack, tmp_path, receiver):
+    start(stack, tmp_path)
+    await stack.add_many(1, receiver.url, "other", baselineIntervalMs=DAY_MS, maxRuns=1)
+    check = await stack.add(action=handler("health_check"), baselineIntervalMs=DAY_MS, maxRuns=1)
+    await stack.advance(days=1)
+    [run] = await stack.runs(check, 1)
+    health = (await stack.get(f"/runs/{run['runId']}"))["responseBody"]
+    assert health["databaseMs"] > 0 and health["failingChannels"] == []
+    await until(lambda: stack.db.fetchval("SELECT count(*) = 2 FROM runs"))
+    await stack.advance(days=3)
+    cleaned = await stack.run(await stack.add(action=handler("cleanup", days=2)))
+    assert cleaned["responseBody"]["removed"] == 1
+    assert await stack.db.fetchval("SELECT count(*) FROM runs WHERE tenant_id <> $1", stack.tenant_id) == 1
+    assert "days" in (await stack.run(await stack.add(action=handler("cleanup", days=-1))))["errorMessage"]
