@@ -1,24 +1,28 @@
 """Puts the application together."""
 
 from importlib import import_module
-from importlib.metadata import version
 from pkgutil import iter_modules
 
 from litestar import Litestar, Router
 from litestar.datastructures import CacheControlHeader, State
 from litestar.di import Provide
-from litestar.openapi import OpenAPIConfig
-from litestar.openapi.plugins import JsonRenderPlugin
-from litestar.openapi.spec import Components, SecurityScheme
+from litestar.types import Message, Scope
+from prometheus_client import Counter
 
-from api import auth, dashboard, problems, routes
+from api import auth, dashboard, openapi, problems, routes
 from api.bodies import Body
-from api.limits import MAX_BODY_BYTES, RateLimit
+from api.limits import MAX_BODY_BYTES, RateLimit, refuse_nul
 from api.state import Services
 from pacewise.settings import Settings
 from pacewise.store.database import Database
 
 WRONG_KEYS_A_MINUTE = 600
+_requests = Counter("pacewise_api_requests", "Answered requests, by HTTP status.", ["status"])
+
+
+async def _count(message: Message, scope: Scope) -> None:
+    if message["type"] == "http.response.start":
+        _requests.labels(message["status"]).inc()
 
 
 def create_app(settings: Settings, db: Database) -> Litestar:
@@ -34,7 +38,7 @@ def create_app(settings: Settings, db: Database) -> Litestar:
     modules = [import_module(f"{routes.__name__}.{each.name}") for each in iter_modules(routes.__path__)]
     api = Router(
         "/api",
-        route_handlers=[module.router for module in modules],
+        route_handlers=[openapi.get_openapi, *(module.router for module in modules)],
         guards=[auth.authenticate],
         dependencies={"key": Provide(auth.caller, sync_to_thread=False)},
         dto=Body,
@@ -51,24 +55,8 @@ def create_app(settings: Settings, db: Database) -> Litestar:
         },
         exception_handlers={Exception: problems.respond, 500: problems.respond},
         request_max_body_size=MAX_BODY_BYTES,
-        openapi_config=_openapi(),
+        guards=[refuse_nul],
+        before_send=[_count],
+        openapi_config=None,
         logging_config=None,
-    )
-
-
-def _openapi() -> OpenAPIConfig:
-    return OpenAPIConfig(
-        title="Pacewise",
-        version=version("pacewise"),
-        path="/api",
-        render_plugins=[JsonRenderPlugin()],
-        use_handler_docstrings=True,
-        operation_id_creator=lambda handler, *_: handler.handler_name,
-        security=[{"bearer": []}, {"header": []}],
-        components=Components(
-            security_schemes={
-                "bearer": SecurityScheme(type="http", scheme="bearer"),
-                "header": SecurityScheme(type="apiKey", name="X-API-Key", security_scheme_in="header"),
-            }
-        ),
     )

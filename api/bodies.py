@@ -1,11 +1,13 @@
 """Reads each route's `data` with the project's own parser, which names every wrong or unknown field."""
 
 from collections.abc import Generator
+from functools import cache
 from typing import Any, ClassVar
 
 import msgspec
 from litestar._openapi.schema_generation import SchemaCreator
 from litestar.dto import AbstractDTO, DTOFieldDefinition
+from litestar.exceptions import HTTPException
 from litestar.openapi.spec import Reference, Schema
 from litestar.typing import FieldDefinition
 from msgspec import Struct
@@ -20,10 +22,23 @@ class Patch(dict[str, Any]):
     of: ClassVar[type[Struct]]
 
 
+@cache
+def _described(patch: type[Patch]) -> type[Struct]:
+    fields = [
+        (each.encode_name, each.type | None, msgspec.UNSET) for each in msgspec.structs.fields(patch.of)
+    ]
+    return msgspec.defstruct(
+        patch.__name__, fields, namespace={"__doc__": "Only what is sent changes. Null clears a field."}
+    )
+
+
 class Body(AbstractDTO[Any]):
     """A route's `opt` may list fields to "ignore": the read-only ones, so that a reply can be sent back."""
 
     def decode_bytes(self, value: bytes) -> Any:
+        sent_as = self.asgi_connection.headers.get("content-type", "").partition(";")[0].strip().lower()
+        if sent_as not in ("", "application/json") and not sent_as.endswith("+json"):
+            raise HTTPException("send the body with `Content-Type: application/json`", status_code=415)
         handler = self.asgi_connection.route_handler
         assert handler.parsed_data_field
         data, kind, ignore = (
@@ -47,10 +62,7 @@ class Body(AbstractDTO[Any]):
     ) -> Reference | Schema:
         kind = field_definition.annotation
         if issubclass(kind, Patch):
-            fields = [
-                (field.encode_name, field.type | None, None) for field in msgspec.structs.fields(kind.of)
-            ]
-            field_definition = FieldDefinition.from_annotation(msgspec.defstruct(kind.__name__, fields))
+            field_definition = FieldDefinition.from_annotation(_described(kind))
         return schema_creator.for_field_definition(field_definition)
 
     @classmethod

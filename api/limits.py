@@ -2,11 +2,22 @@
 
 import math
 import time
+from typing import Any
 
+from litestar.connection import ASGIConnection
 from litestar.exceptions import TooManyRequestsException
+
+from pacewise.errors import invalid
 
 MAX_BODY_BYTES = 1024 * 1024
 MOST_CLIENTS = 100_000
+
+
+async def refuse_nul(connection: ASGIConnection[Any, Any, Any, Any], _: object) -> None:
+    """PostgreSQL's text cannot hold one, so no route could use it."""
+    for name, value in (*connection.path_params.items(), *connection.query_params.multi_items()):
+        if "\x00" in str(value):
+            raise invalid(name, "holds a NUL")
 
 
 class RateLimit:

@@ -4,7 +4,7 @@ from http import HTTPStatus
 
 import structlog
 from litestar import Response
-from litestar.exceptions import HTTPException, ValidationException
+from litestar.exceptions import HTTPException, NotFoundException, ValidationException
 
 from api.state import AnyRequest
 from pacewise.errors import Conflict, FieldError, Forbidden, Invalid, NotFound, SetupError, Unavailable
@@ -23,18 +23,25 @@ class Problem(Record, frozen=True, kw_only=True):
     errors: tuple[FieldError, ...] = ()
 
 
+def _field_error(found: dict[str, object]) -> FieldError:
+    field, message = str(found.get("key", "")), str(found.get("message", ""))
+    if (field, message) == ("data", "'data'"):  # how Litestar reports a missing body
+        return FieldError("", "the body is empty; send a JSON object")
+    return FieldError(field, message.replace("`", "")[:300])
+
+
 def problem_of(request: AnyRequest, error: Exception) -> Problem:
     if isinstance(error, ValidationException):
         found = error.extra if isinstance(error.extra, list) else []
-        fields = [
-            FieldError(str(each.get("key", "")), str(each.get("message", "")).replace("`", ""))
-            for each in found
-        ]
-        error = Invalid(*fields or [FieldError("", error.detail)])
+        error = Invalid(*list(map(_field_error, found)) or [FieldError("", error.detail)])
     errors = error.errors if isinstance(error, Invalid) else ()
     status, detail = _STATUSES.get(type(error)), str(error)
     if isinstance(error, HTTPException):
         status, detail = error.status_code, error.detail
+    if isinstance(error, NotFoundException) and detail == "Not Found":
+        detail = "there is no such path, or an id in it is malformed; /api/openapi.json lists the paths"
+    if isinstance(error, HTTPException) and detail == "client disconnected prematurely":
+        status = 400  # Litestar calls it a 500
     if status == 413:
         detail = (
             f"the request body is larger than {request.route_handler.resolve_request_max_body_size()} bytes"

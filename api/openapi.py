@@ -1,0 +1,126 @@
+"""The OpenAPI document. Litestar describes the routes, and msgspec, which checks them, the records."""
+
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+import msgspec
+from litestar import Litestar, Response, get
+from litestar._openapi.datastructures import OpenAPIContext
+from litestar._openapi.path_item import create_path_item_for_route
+from litestar.handlers import HTTPRouteHandler
+from litestar.openapi import OpenAPIConfig
+from litestar.openapi.spec import Schema
+from litestar.plugins import OpenAPISchemaPlugin
+from litestar.routes import HTTPRoute
+from litestar.typing import FieldDefinition
+
+from api import auth, problems
+from api.state import AnyRequest
+
+_PROBLEMS = {
+    401: ("Unauthorized", "No key was sent, or it is not known."),
+    403: ("Forbidden", "The key's scope does not allow this."),
+    404: ("NotFound", "There is no such record for this tenant."),
+    409: ("Conflict", "The record's present state does not allow this."),
+    413: ("TooLarge", "The body is over the limit."),
+    415: ("NotJson", "The body is not sent as application/json."),
+    422: ("Invalid", "The input was refused; `errors` names each field."),
+    429: ("TooManyRequests", "Over the rate limit; Retry-After says how long to wait."),
+    503: ("Unavailable", "The database cannot be reached, or something this needs is not running."),
+}
+_SCHEMES = {
+    "bearer": {"type": "http", "scheme": "bearer"},
+    "header": {"type": "apiKey", "name": "X-API-Key", "in": "header"},
+}
+
+
+class _Records(OpenAPISchemaPlugin):
+    """Collects the records that routes name. Each stands as its number until all are known."""
+
+    def __init__(self) -> None:
+        self.found: dict[Any, int] = {}
+
+    def is_plugin_supported_field(self, field_definition: FieldDefinition) -> bool:
+        return not field_definition.is_union and field_definition.is_subclass_of(msgspec.Struct)
+
+    def to_openapi_schema(self, field_definition: FieldDefinition, schema_creator: Any) -> Schema:
+        return Schema(title=f"#{self.found.setdefault(field_definition.annotation, len(self.found))}")
+
+
+def _linked(node: Any, references: list[Any]) -> Any:
+    if isinstance(node, list):
+        return [_linked(each, references) for each in node]
+    if not isinstance(node, dict):
+        return node
+    if str(node.get("title")).startswith("#"):
+        return references[int(node["title"][1:])]
+    return {name: _linked(each, references) for name, each in node.items()}
+
+
+@cache
+def document(app: Litestar) -> dict[str, Any]:
+    records = _Records()
+    config = OpenAPIConfig("", "", use_handler_docstrings=True, operation_id_creator=_operation_id)
+    context = OpenAPIContext(config, [records])
+    routes = [route for route in app.routes if isinstance(route, HTTPRoute)]
+    items = [(route, create_path_item_for_route(context, route)) for route in routes]
+    (problem, *references), schemas = msgspec.json.schema_components(
+        [problems.Problem, *records.found], ref_template="#/components/schemas/{name}"
+    )
+    others = context.schema_registry.generate_components_schemas()
+
+    paths: dict[str, dict[str, Any]] = {}
+    for route, item in items:
+        for method, operation in item.to_schema().items():
+            handler = route.route_handler_map[method.upper()][0]  # type: ignore[index]
+            paths.setdefault(route.path_format, {})[method] = _with_problems(operation, method, handler)
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "Pacewise", "version": version("pacewise")},
+        "paths": _linked(dict(sorted(paths.items())), references),
+        "security": [{name: []} for name in _SCHEMES],
+        "components": {
+            "schemas": schemas | {name: schema.to_schema() for name, schema in others.items()},
+            "responses": {
+                name: {"description": meaning, "content": {problems.MEDIA_TYPE: {"schema": problem}}}
+                for name, meaning in _PROBLEMS.values()
+            },
+            "securitySchemes": _SCHEMES,
+        },
+    }
+
+
+def _operation_id(handler: HTTPRouteHandler, *_: object) -> str:
+    return handler.handler_name
+
+
+def _with_problems(operation: dict[str, Any], method: str, handler: HTTPRouteHandler) -> dict[str, Any]:
+    places = {parameter["in"] for parameter in operation.get("parameters", ())}
+    has_body = "requestBody" in operation
+    keyed = any(auth.authenticate in (layer.guards or ()) for layer in handler.ownership_layers)
+    keyed = keyed and handler.opt.get("scope") != "public"
+    guarded = keyed or bool(handler.guards)
+    applies = {
+        401: guarded,
+        403: keyed,
+        404: "path" in places or method != "get",
+        409: method != "get",
+        413: has_body,
+        415: has_body,
+        422: bool(places) or method != "get",
+        429: guarded,
+        503: guarded or "db" in handler.parsed_fn_signature.parameters,
+    }
+    # Litestar lists a 400 of its own making, which this API gives as a 422.
+    responses = {status: each for status, each in operation["responses"].items() if status != "400"}
+    for status, (name, _) in _PROBLEMS.items():
+        if applies[status]:
+            responses[str(status)] = {"$ref": f"#/components/responses/{name}"}
+    summary = handler.summary or handler.handler_name.replace("_", " ").capitalize()
+    return operation | {"summary": summary, "responses": responses} | ({} if keyed else {"security": []})
+
+
+@get("/openapi.json", scope="public", include_in_schema=False)
+async def get_openapi(request: AnyRequest) -> Response[dict[str, Any]]:
+    return Response(document(request.app))
