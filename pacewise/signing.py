@@ -4,6 +4,7 @@ import base64
 import hmac
 import secrets
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 PREFIX = "whsec_"
 
@@ -30,10 +31,20 @@ def sign(keys: Sequence[bytes], message_id: str, timestamp: int, body: bytes) ->
     return {
         "webhook-id": message_id,
         "webhook-timestamp": str(timestamp),
-        "webhook-signature": " ".join(
-            ["v1," + base64.b64encode(hmac.digest(key, content, "sha256")).decode() for key in keys]
-        ),
+        "webhook-signature": " ".join([_signature(key, content) for key in keys]),
     }
+
+
+def _signature(key: bytes, content: bytes) -> str:
+    mac = _keyed(key).copy()
+    mac.update(content)
+    return "v1," + base64.b64encode(mac.digest()).decode()
+
+
+@lru_cache(maxsize=4096)
+def _keyed(key: bytes) -> hmac.HMAC:
+    """Setting up the key costs more than signing a short message."""
+    return hmac.new(key, digestmod="sha256")
 
 
 def verify(

@@ -14,9 +14,9 @@ from pacewise import attempts
 from pacewise.attempts import Result
 from pacewise.records import Outcome
 from pacewise.settings import Settings
-from pacewise.store import endpoints, leases, schedules
+from pacewise.store import endpoints, results, schedules
 from pacewise.store.database import Database
-from pacewise.store.leases import Entry
+from pacewise.store.results import Entry
 from scheduler import alerts, events, metrics
 
 BATCH = 500
@@ -74,7 +74,7 @@ class Recorder:
 
     async def _write(self, entries: list[Entry]) -> set[UUID]:
         try:
-            return await leases.record(self._db, entries)
+            return await results.record(self._db, entries)
         except (asyncpg.DataError, UnicodeError) as error:
             if len(entries) > 1:
                 half = len(entries) // 2

@@ -36,7 +36,6 @@ class Slots:
             self._since, self._rescanned = None, time.monotonic()
         return Room(
             total=total,
-            fresh=total,
             since=self._since,
             per_lane=self._half,
             crowded={

@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 from uuid import UUID
 
 import msgspec
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from pacewise.actions import Chronos
 from pacewise.errors import NotFound
@@ -70,27 +70,15 @@ def _lane(endpoint: Endpoint) -> int:
     return int.from_bytes(digest, signed=True)
 
 
-_TYPES = (
-    "uuid",
-    "uuid",
-    "uuid",
-    "text",
-    "text",
-    "bool",
-    "bool",
-    "json",
-    "json",
-    "bytea",
-    *["timestamptz"] * 3,
-)
-_SAVE = f"""
+_SAVE = """
     WITH r AS (
-        SELECT * FROM unnest({schedules.arrays((*_TYPES, "bigint", "int"))}) AS r(id, tenant_id, job_id,
-            name, kind, enabled, adaptive, tags, spec, sealed, created_at, updated_at, archived_at, lane, lease_ms)
+        SELECT * FROM json_to_recordset($1) AS r(id uuid, tenant_id uuid, job_id uuid, name text, kind text,
+            enabled bool, adaptive bool, tags text[], spec json, sealed text, created_at timestamptz,
+            updated_at timestamptz, archived_at timestamptz, lane bigint, lease_ms int)
     ), saved AS (
         INSERT INTO endpoints
-        SELECT id, tenant_id, job_id, name, kind, enabled, adaptive, ARRAY(SELECT json_array_elements_text(tags)),
-            spec, sealed, created_at, updated_at, archived_at FROM r
+        SELECT id, tenant_id, job_id, name, kind, enabled, adaptive, tags, spec, decode(sealed, 'base64'),
+            created_at, updated_at, archived_at FROM r
         ON CONFLICT (id) DO UPDATE SET (name, kind, enabled, adaptive, tags, spec, sealed, updated_at, archived_at)
             = (excluded.name, excluded.kind, excluded.enabled, excluded.adaptive, excluded.tags, excluded.spec,
                excluded.sealed, excluded.updated_at, excluded.archived_at)
@@ -101,19 +89,25 @@ _SAVE = f"""
 """
 
 
+def _row(endpoint: Endpoint) -> dict[str, object]:
+    spec = endpoint.spec
+    return asdict(endpoint) | {
+        "pace": None,  # `schedules.save` writes it
+        "name": spec.name,
+        "kind": kind(spec),
+        "enabled": spec.enabled,
+        "adaptive": spec.adaptive and not endpoint.archived_at,
+        "tags": spec.tags,
+        "lane": _lane(endpoint),
+        "lease_ms": spec.max_execution_time_ms,
+    }
+
+
 async def save(transaction: Sql, endpoints: Sequence[Endpoint]) -> None:
     """Store new endpoints, or ones that this transaction has locked."""
     if not endpoints:
         return
-    rows = [
-        (
-            *(e.id, e.tenant_id, e.job_id, e.spec.name, kind(e.spec), e.spec.enabled),
-            *(e.spec.adaptive and not e.archived_at, to_json(e.spec.tags), to_json(e.spec), e.sealed),
-            *(e.created_at, e.updated_at, e.archived_at, _lane(e), e.spec.max_execution_time_ms),
-        )
-        for e in endpoints
-    ]
-    await transaction.execute(_SAVE, *zip(*rows, strict=True))
+    await transaction.execute(_SAVE, to_json([_row(endpoint) for endpoint in endpoints]))
     await schedules.save(transaction, {endpoint.id: endpoint.pace for endpoint in endpoints})
     # An edit can also end adapting, and then the planner has its own hints to take back.
     await signals.add_edits(transaction, [e for e in endpoints if e.spec.adaptive or e.version])

@@ -1,4 +1,4 @@
-"""Claims due endpoints, renews their leases and records their results, all in batches.
+"""Claims due endpoints and renews their leases, in batches.
 
 A lease's token is the id of its run. No statement here waits for a row lock, so an edit that is under
 way, or a frozen process, holds up only its own endpoint.
@@ -10,13 +10,11 @@ from uuid import UUID
 
 from msgspec import Struct
 
-from pacewise.attempts import Current, Result
-from pacewise.records import Endpoint, Pace
-from pacewise.store import endpoints, outbox, schedules, signals
+from pacewise.records import Endpoint
+from pacewise.store import endpoints, outbox
 from pacewise.store.database import Sql, to_json
 
 _MS = timedelta(milliseconds=1)
-RUN_OVERHEAD = 500  # bytes that a stored run takes besides its response
 SHORTEST_LEASE_MS = 5000  # a shorter maxExecutionTimeMs would lose leases to a moment's delay
 
 
@@ -24,8 +22,7 @@ class Room(Struct, frozen=True, kw_only=True):
     """How many runs one claim may take."""
 
     total: int
-    fresh: int  # from lanes that are not crowded
-    since: datetime | None  # those lanes have nothing due before this
+    since: datetime | None  # lanes that are not crowded have nothing due before this
     per_lane: int
     crowded: dict[int, int]  # lanes that are claimed apart, each with its free slots
     per_tenant: int
@@ -45,17 +42,6 @@ class Claimed(Struct, frozen=True):
     next_wake_at: datetime | None
 
 
-class Entry(Struct, frozen=True, gc=False):
-    """A result with all that follows from it."""
-
-    result: Result
-    run: Current
-    pace: Pace
-    collapsed: int
-    delete: bool
-    letters: Sequence[outbox.Letter]
-
-
 # Rows are updated by their physical address. One that was edited after this statement began has a new
 # address, which the statement cannot see, so it is left for the next claim rather than run with an old spec.
 _CLAIM = f"""
@@ -63,7 +49,7 @@ _CLAIM = f"""
         SELECT ctid, lane, tenant_id, wake_at FROM schedules
         WHERE run_id IS NULL AND wake_at <= db_now() AND wake_at >= coalesce($3::timestamptz, '-infinity')
             AND lane <> ALL($5::bigint[]) AND tenant_id <> ALL($9::uuid[])
-        ORDER BY wake_at LIMIT $2 FOR NO KEY UPDATE SKIP LOCKED
+        ORDER BY wake_at LIMIT $1 FOR NO KEY UPDATE SKIP LOCKED
     ), due AS (
         SELECT ctid, tenant_id, wake_at
         FROM (SELECT *, row_number() OVER (PARTITION BY lane ORDER BY wake_at) AS place FROM fresh) ranked
@@ -81,12 +67,12 @@ _CLAIM = f"""
     ), s AS (
         UPDATE schedules SET claimed_at = db_now(),
             run_id = CASE WHEN request_at <= db_now() THEN request_id ELSE new_id() END,
-            lease_until = db_now() + CASE WHEN lease_ms IS NULL THEN $10
-                ELSE greatest(lease_ms, least($10, {SHORTEST_LEASE_MS})) END * interval '1 ms'
+            lease_until = db_now() + CASE WHEN lease_ms IS NULL THEN $2::int
+                ELSE greatest(lease_ms, least($2::int, {SHORTEST_LEASE_MS})) END * interval '1 ms'
         WHERE ctid = ANY(ARRAY(SELECT ctid FROM taken)) RETURNING *
     ), posted AS (
         INSERT INTO outbox (tenant_id, run_id, kind, payload)
-        SELECT tenant_id, run_id, $11, $12 FROM s WHERE $11::text IS NOT NULL RETURNING 1
+        SELECT tenant_id, run_id, $10, $11 FROM s WHERE $10::text IS NOT NULL RETURNING 1
     )
     SELECT {endpoints.COLUMNS}, s.lane, s.lease_until, (SELECT signing FROM tenants WHERE id = s.tenant_id)
     FROM s, LATERAL (SELECT * FROM endpoints WHERE id = s.endpoint_id LIMIT 1) e
@@ -102,8 +88,8 @@ async def claim(sql: Sql, room: Room, lease_ms: int, announce: outbox.Letter | N
     full = [tenant for tenant, used in room.busy_tenants.items() if used >= room.per_tenant]
     *rows, clock = await sql.fetch(
         _CLAIM,
-        *(room.total, room.fresh, room.since, room.per_lane, list(room.crowded), list(room.crowded.values())),
-        *(room.per_tenant, to_json({str(t): n for t, n in room.busy_tenants.items()}), full, lease_ms),
+        *(room.total, lease_ms, room.since, room.per_lane, list(room.crowded), list(room.crowded.values())),
+        *(room.per_tenant, to_json({str(t): n for t, n in room.busy_tenants.items()}), full),
         *((announce.kind, to_json(announce.payload)) if announce else (None, None)),
     )
     now = clock[12]
@@ -131,101 +117,3 @@ async def renew(sql: Sql, leases: Sequence[tuple[UUID, UUID, int]]) -> Mapping[U
 async def expired(sql: Sql, own_runs: Collection[UUID], limit: int) -> list[Endpoint]:
     clauses = "WHERE s.lease_until < db_now() AND s.run_id <> ALL($1) ORDER BY s.lease_until LIMIT $2"
     return await endpoints.select(sql, clauses, own_runs, limit)
-
-
-_RUN = {
-    "id": "uuid",
-    "endpoint_id": "uuid",
-    "due_at": "timestamptz",
-    "started_at": "timestamptz",
-    "finished_at": "timestamptz",
-    "duration_ms": "int",
-    "attempt": "int",
-    "collapsed": "int",
-    "size": "int",
-    "status_code": "smallint",
-    "truncated": "bool",
-    "status": "text",
-    "source": "text",
-    "error": "text",
-    "decision": "json",
-    "headers": "json",
-    "body": "json",
-}
-_FENCE = {"job_id": "uuid", "version": "bigint", "lapsed": "bool", "remove": "bool"}
-_TYPES = (*_RUN.values(), *_FENCE.values(), *schedules.TYPES)
-_RECORD = f"""
-    WITH done AS (
-        UPDATE schedules s SET {schedules.ASSIGN},
-            run_id = NULL, claimed_at = NULL, lease_until = NULL, history_bytes = s.history_bytes + r.size
-        FROM unnest({schedules.arrays(_TYPES)}) AS r({", ".join(_RUN | _FENCE)}, {schedules.NAMES}), LATERAL (
-            SELECT ctid FROM schedules
-            WHERE endpoint_id = r.endpoint_id AND run_id = r.id AND version = r.version
-                AND (NOT r.lapsed OR lease_until < db_now())
-            FOR NO KEY UPDATE SKIP LOCKED) held
-        WHERE s.ctid = held.ctid
-        RETURNING s.tenant_id, r.failure_count, r.job_id, r.remove, {", ".join(f"r.{name}" for name in _RUN)}
-    ), stored AS (
-        INSERT INTO runs (tenant_id, failure_count, {", ".join(_RUN)})
-        SELECT tenant_id, failure_count, {", ".join(_RUN)} FROM done
-    ), removed AS (
-        DELETE FROM endpoints WHERE id = ANY(ARRAY(SELECT endpoint_id FROM done WHERE remove))
-    ), signalled AS (
-        INSERT INTO signals (tenant_id, job_id, endpoint_id, run_id)
-        SELECT tenant_id, job_id, endpoint_id, id FROM done
-        WHERE source <> 'test' AND status NOT IN ('skipped', 'cancelled')
-            AND (SELECT true FROM endpoints WHERE job_id = done.job_id AND adaptive LIMIT 1)
-        RETURNING 1
-    ), posted AS (
-        INSERT INTO outbox (tenant_id, run_id, kind, payload)
-        SELECT done.tenant_id, done.id, letter.kind, letter.payload
-        FROM unnest({schedules.arrays(("uuid", "text", "json"), len(_TYPES) + 1)})
-            WITH ORDINALITY AS letter(run_id, kind, payload, place)
-        JOIN done ON done.id = letter.run_id ORDER BY place
-        RETURNING 1
-    )
-    SELECT ARRAY(SELECT id FROM done),
-        (SELECT pg_notify('{signals.CHANNEL}', '') FROM signalled LIMIT 1),
-        (SELECT pg_notify('{outbox.CHANNEL}', '') FROM posted LIMIT 1)
-"""
-
-
-async def record(sql: Sql, entries: Sequence[Entry]) -> set[UUID]:
-    """The runs that were written. One is not if its lease is gone, or its endpoint changed or is locked."""
-    letters = [(e.run.run_id, each.kind, to_json(each.payload)) for e in entries for each in e.letters]
-    written = await sql.fetchval(
-        _RECORD,
-        *zip(*map(_row, entries), strict=True),
-        *(zip(*letters, strict=True) if letters else ((), (), ())),
-    )
-    return set(written)
-
-
-def _row(entry: Entry) -> tuple[object, ...]:
-    result, run = entry.result, entry.run
-    endpoint, outcome = result.endpoint, result.outcome
-    headers = to_json(outcome.headers) if outcome.headers else None
-    return (
-        run.run_id,
-        endpoint.id,
-        run.attempt.due_at,
-        result.started_at,
-        result.ended_at,
-        min(round((result.ended_at - result.started_at).total_seconds() * 1000), 2**31 - 1),
-        run.attempt.number,
-        entry.collapsed,
-        RUN_OVERHEAD + len(outcome.body or b"") + len(headers or ""),
-        outcome.status_code,
-        outcome.truncated,
-        outcome.status,
-        run.decision.source,
-        outcome.error,
-        to_json(run.decision),
-        headers,
-        outcome.body.decode() if outcome.body else None,
-        endpoint.job_id,
-        endpoint.version,
-        result.lapsed,
-        entry.delete,
-        *schedules.columns(entry.pace),
-    )

@@ -1,15 +1,21 @@
-"""Writes an endpoint's pace, with the columns that are derived from it."""
+"""Writes an endpoint's pace, with the columns that are derived from it.
 
-from collections.abc import Sequence
+Batches travel as one JSON document, which costs a worker far less to encode than an array for each column.
+"""
+
 from datetime import datetime
 from uuid import UUID
+
+from msgspec import Struct
 
 from pacewise.records import Pace
 from pacewise.store.database import Sql, to_json
 
 CHANNEL = "pacewise_schedules"
-NAMES = "wake_at, request_id, request_at, next_run_at, failure_count, hinted_until, paused_until, pace"
-TYPES = ("timestamptz", "uuid", "timestamptz", "timestamptz", "int", "timestamptz", "timestamptz", "json")
+COLUMNS = """
+    endpoint_id uuid, pace json, wake_at timestamptz, next_run_at timestamptz, failure_count int,
+    request_id uuid, request_at timestamptz, hinted_until timestamptz, paused_until timestamptz
+"""
 # wake_at is never written into the past, so a scheduler need not look behind its last scan.
 ASSIGN = """
     wake_at = CASE WHEN r.wake_at < db_now() THEN db_now() ELSE r.wake_at END,
@@ -19,9 +25,28 @@ ASSIGN = """
 """
 
 
-def arrays(types: Sequence[str], first: int = 1) -> str:
-    """Parameters for `unnest`, one array for each column."""
-    return ", ".join(f"${number}::{name}[]" for number, name in enumerate(types, first))
+class Row(Struct, omit_defaults=True, gc=False):
+    endpoint_id: UUID
+    pace: Pace
+    wake_at: datetime | None = None
+    next_run_at: datetime | None = None
+    failure_count: int | None = None
+    request_id: UUID | None = None
+    request_at: datetime | None = None
+    hinted_until: datetime | None = None
+    paused_until: datetime | None = None
+
+    def __post_init__(self) -> None:
+        pace, state = self.pace, self.pace.state
+        self.wake_at, self.failure_count = wake_at(pace), state.failure_count
+        if pace.next:
+            self.next_run_at = pace.next.at
+        if pace.requests:
+            self.request_id, self.request_at = pace.requests[0].run_id, pace.requests[0].decision.at
+        if state.interval_hint or state.one_shot:
+            self.hinted_until = max(hint.expires_at for hint in (state.interval_hint, state.one_shot) if hint)
+        if state.pause:
+            self.paused_until = state.pause.until
 
 
 def wake_at(pace: Pace) -> datetime | None:
@@ -31,29 +56,10 @@ def wake_at(pace: Pace) -> datetime | None:
     return min(asked, pace.next.at) if pace.next else asked
 
 
-def columns(pace: Pace) -> tuple[object, ...]:
-    state = pace.state
-    request = pace.requests[0] if pace.requests else None
-    hinted_until = state.interval_hint.expires_at if state.interval_hint else None
-    if state.one_shot:
-        hinted_until = max(state.one_shot.expires_at, hinted_until or state.one_shot.expires_at)
-    return (
-        wake_at(pace),
-        request.run_id if request else None,
-        request.decision.at if request else None,
-        pace.next.at if pace.next else None,
-        state.failure_count,
-        hinted_until,
-        state.pause.until if state.pause else None,
-        to_json(pace),
-    )
-
-
 _SAVE = f"""
     WITH saved AS (
-        UPDATE schedules s SET {ASSIGN}
-        FROM unnest({arrays(("uuid", *TYPES))}) AS r(endpoint_id, {NAMES})
-        WHERE s.endpoint_id = r.endpoint_id AND s.endpoint_id = ANY($1))
+        UPDATE schedules s SET {ASSIGN} FROM json_to_recordset($1) AS r({COLUMNS})
+        WHERE s.endpoint_id = r.endpoint_id AND s.endpoint_id = ANY($2))
     SELECT pg_notify('{CHANNEL}', '')
 """
 
@@ -61,5 +67,4 @@ _SAVE = f"""
 async def save(transaction: Sql, paces: dict[UUID, Pace]) -> None:
     """Store the paces of endpoints that this transaction has locked, and wake the schedulers."""
     if paces:
-        rows = [(endpoint_id, *columns(pace)) for endpoint_id, pace in paces.items()]
-        await transaction.execute(_SAVE, *zip(*rows, strict=True))
+        await transaction.execute(_SAVE, to_json([Row(*each) for each in paces.items()]), list(paces))
