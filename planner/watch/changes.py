@@ -20,7 +20,7 @@ CALM_WEIGHT, LEAST_RATE = 1.8, 0.01
 RATE_DOUBT = 10.0  # changes seen in a band before they outweigh that guess
 BURST = 2  # baseline intervals after a change in which the time of day says little
 # The last few changes, and the last few days': baseline intervals to fade, and weight in the rate.
-SHORT_FADE, SHORT_WEIGHT = 2.0, 0.12
+SHORT_FADE, SHORT_WEIGHT = 2.5, 0.12
 LONG_FADE, LONG_WEIGHT = 120.0, 0.2
 DAY_DOUBT, WEEK_DOUBT = 0.3, 8.0
 HABIT_KEEP = 1 - 1 / 500  # habits come from the last few hundred changes
