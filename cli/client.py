@@ -80,19 +80,9 @@ class Client:
             if offset >= page["total"]:
                 return
 
-    def job(self, name: str) -> Json:
-        """The oldest job of that name, made if there is none."""
-        found: list[Json] = self.get("/jobs", name=name)["jobs"]
-        return found[0] if found else dict(self.post("/jobs", {"name": name}))
-
     def add(self, job: str, fields: Json) -> Json:
-        """A new endpoint in the job of that name. Commands find it by its name, so that must be free."""
-        for existing in self.get("/jobs", name=job)["jobs"]:
-            if self.get("/endpoints", name=fields["name"], jobId=existing["id"])["total"]:
-                raise ApiError(
-                    f"the job {job!r} already has an endpoint named {fields['name']!r}; choose another name"
-                )
-        return dict(self.post(f"/jobs/{self.job(job)['id']}/endpoints", fields))
+        """A new endpoint in the job of that name."""
+        return dict(self.request("POST", "/endpoints", fields, job=job))
 
     def why(self, endpoint: Json) -> Json:
         return dict(self.get(f"/endpoints/{endpoint['id']}/why"))

@@ -9,7 +9,7 @@ from typing import Self
 
 from pacewise.errors import SetupError
 
-_OWN_NAMES = {"admin-key", "database", "secret-key", "up.lock", "url"}
+_OWN_NAMES = {"admin-key", "database", "secret-key", "up.lock", "url", "workspace"}
 
 
 class Home:

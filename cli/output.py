@@ -43,5 +43,7 @@ def local_time(text: str | None) -> str:
 def from_now(text: str | None) -> str:
     if not text:
         return ""
+    if text.startswith("9999"):
+        return "when resumed"
     ms = (datetime.fromisoformat(text) - datetime.now(UTC)).total_seconds() * 1000
     return "now" if abs(ms) < 1000 else f"in {roughly(ms)}" if ms > 0 else f"{roughly(-ms)} ago"

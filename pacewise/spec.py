@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta
 
-from pacewise.actions import Action, Shell
+from pacewise.actions import Action, Agent, Shell
 from pacewise.fields import (
     DAY_MS,
     Condition,
@@ -21,6 +21,7 @@ from pacewise.fields import (
 
 Method = Literal["GET", "POST", "PUT", "PATCH", "DELETE", "HEAD"]
 Streak = Annotated[int, Meta(ge=1, le=1000)]
+_DEADLINES_MS: dict[type, int] = {Shell: 120_000, Agent: 300_000}
 BASELINES = ("baselineCron", "baselineIntervalMs", "baselineAt")
 
 
@@ -131,7 +132,7 @@ class EndpointSpec(Timing, frozen=True, kw_only=True):
 
     @property
     def deadline_ms(self) -> int:
-        return self.timeout_ms or (120_000 if isinstance(self.action, Shell) else 30_000)
+        return self.timeout_ms or _DEADLINES_MS.get(type(self.action), 30_000)
 
     @property
     def max_response_bytes(self) -> int:

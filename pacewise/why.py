@@ -3,6 +3,7 @@
 from datetime import datetime
 
 from governor import Author, Decision, Source, cron
+from governor.choice import HORIZON
 from pacewise import attempts, pacing
 from pacewise.durations import format_duration, roughly
 from pacewise.records import Endpoint, RunSummary
@@ -100,6 +101,9 @@ def of_run(run: RunSummary, now: datetime, subject: str = "The last run") -> str
 def of_next(endpoint: Endpoint) -> str:
     pace, standing = endpoint.pace, pacing.standing(endpoint)
     if decision := attempts.pending(endpoint):
+        if decision.source == "paused" and decision.at >= HORIZON:
+            reason = f" ({decision.reason})" if decision.reason else ""
+            return f"No run is planned because it is paused until it is resumed{reason}."
         if decision.at < endpoint.now:
             return f"The next run came due {relative(decision.at, endpoint.now)} because {because(decision)}."
         return f"The next run is {relative(decision.at, endpoint.now)} because {because(decision)}."
@@ -118,6 +122,8 @@ def of_next(endpoint: Endpoint) -> str:
 
 def relative(at: datetime, now: datetime) -> str:
     ms = (at - now).total_seconds() * 1000
+    if at >= HORIZON:
+        return "never"
     if abs(ms) < 1000:
         return "just now" if ms < 0 else "now"
     return f"in {roughly(ms)}" if ms > 0 else f"{roughly(-ms)} ago"

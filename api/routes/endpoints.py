@@ -8,7 +8,7 @@ from api.bodies import Patch
 from api.replies import EndpointReply, endpoint_reply, read_only
 from api.state import Caller, Db, Limit, Offset, Secrets, Text
 from pacewise import edits
-from pacewise.errors import NotFound
+from pacewise.errors import Conflict, NotFound
 from pacewise.fields import Record
 from pacewise.records import Endpoint, Key
 from pacewise.spec import EndpointSpec
@@ -48,6 +48,18 @@ async def create_endpoint(
     db: Db, vault: Secrets, key: Caller, job_id: FromPath[UUID], data: JSONBody[EndpointSpec]
 ) -> EndpointReply:
     async with db.transaction() as transaction:
+        return endpoint_reply(await edits.create(transaction, vault, key.scope, key.tenant_id, job_id, data))
+
+
+@post("/endpoints", ignore=READ_ONLY)
+async def add_endpoint(
+    db: Db, vault: Secrets, key: Caller, data: JSONBody[EndpointSpec], job: Text = None
+) -> EndpointReply:
+    """To the job named `job`, or "default", which is made if need be. The name must be free in that job."""
+    async with db.transaction() as transaction:
+        job_id = await jobs.named(transaction, key.tenant_id, job or "default")
+        if await search.count(transaction, key.tenant_id, search.Filter(job_id=job_id, name=data.name)):
+            raise Conflict(f"the job already has an endpoint named {data.name!r}; choose another name")
         return endpoint_reply(await edits.create(transaction, vault, key.scope, key.tenant_id, job_id, data))
 
 
@@ -128,6 +140,7 @@ router = Router(
     tags=["Endpoints"],
     route_handlers=[
         create_endpoint,
+        add_endpoint,
         list_job_endpoints,
         list_endpoints,
         get_endpoint,
