@@ -1,0 +1,31 @@
+from litestar import Router, get, post
+from litestar.params import JSONBody
+
+from api.replies import EndpointReply, read_only, warnings
+from api.state import Caller, Db, Secrets, Text
+from pacewise import apply, manifest
+from pacewise.apply import ApplyRequest
+from pacewise.changes import Applied
+from pacewise.errors import NotFound
+from pacewise.manifest import Listed, Manifest
+
+READ_ONLY = read_only(EndpointReply, Listed) | {"tenantId"}
+
+
+@post("/apply", status_code=200, request_max_body_size=manifest.MAX_BYTES)
+async def apply_manifest(db: Db, vault: Secrets, key: Caller, data: JSONBody[ApplyRequest]) -> Applied:
+    """Make the named jobs match, all or nothing. `prune` archives their endpoints that are not listed."""
+    async with db.transaction() as transaction:
+        return await apply.apply(transaction, vault, key, data, READ_ONLY, warnings)
+
+
+@get("/export")
+async def export_manifest(db: Db, key: Caller, job: Text = None) -> Manifest:
+    """Every job, or the one named `job`, in the form that /apply takes. Secrets are masks."""
+    exported = await manifest.export(db, key.tenant_id, job)
+    if job is not None and not exported.jobs:
+        raise NotFound("no job has that name")
+    return exported
+
+
+router = Router("/", tags=["Files"], route_handlers=[apply_manifest, export_manifest])

@@ -1,0 +1,106 @@
+"""Schedules as files: validate, apply, export and import."""
+
+import re
+from datetime import UTC, datetime
+from zoneinfo import ZoneInfo
+
+import click
+
+from cli.options import json_option
+from cli.output import print_json, say
+
+dry_run_option = click.option("--dry-run", is_flag=True, help="Show what would change, and change nothing.")
+
+
+@click.command()
+@click.argument("expression", metavar="EXPR")
+@click.option("--timezone", default="UTC", show_default=True, help="An IANA zone, such as Europe/Berlin.")
+@click.option("--count", type=click.IntRange(1, 1000), default=5, show_default=True, help="How many times.")
+@json_option
+def validate(expression: str, timezone: str, count: int, as_json: bool) -> None:
+    """Explain a cron expression or a duration, with its next times.
+
+    It needs no server. Quote the expression: pacewise validate "0 9 * * 1-5"
+    """
+    import governor
+    from pacewise import pacing, validation, why
+    from pacewise.durations import parse_duration
+    from pacewise.errors import Invalid
+    from pacewise.parsing import parse
+    from pacewise.spec import Timing
+
+    now, text = datetime.now(UTC).replace(microsecond=0), expression.strip().removeprefix("@every ")
+    try:
+        is_duration = re.fullmatch(r"([\d.]+ ?[a-zA-Z]+ ?){1,6}|\d+", text[:100])
+        baseline = {"baselineIntervalMs": parse_duration(text)} if is_duration else {"baselineCron": text}
+        timing = parse({**baseline, "timezone": timezone}, Timing)
+        validation.refuse(validation.timing_errors(timing, now))
+    except ValueError as error:
+        raise click.ClickException(str(error)) from None
+    except Invalid as error:
+        first = error.errors[0]
+        too_far = first.field == "baselineIntervalMs"
+        raise click.ClickException(
+            "an interval lies between 1s and 3650d" if too_far else first.message
+        ) from None
+    times = governor.upcoming(now, pacing.schedule_of(timing), governor.State(now), count)
+    if as_json:
+        upcoming = [at.isoformat().replace("+00:00", "Z") for at in times]
+        print_json({"description": why.describe(timing), "timezone": timezone, "upcoming": upcoming})
+        return
+    say(why.describe(timing))
+    for at in times:
+        say(f"  {at.astimezone(ZoneInfo(timezone)):%a %Y-%m-%d %H:%M:%S %Z}")
+
+
+@click.command()
+@click.option(
+    "-f", "--file", "path", required=True, metavar="FILE", help="YAML or JSON; - is standard input."
+)
+@dry_run_option
+@click.option("--prune", is_flag=True, help="Archive the endpoints of the file's jobs that it does not list.")
+@json_option
+def apply(path: str, dry_run: bool, prune: bool, as_json: bool) -> None:
+    """Make jobs and endpoints match a file, all or nothing."""
+    from cli.client import connect
+    from cli.files import apply_file
+
+    apply_file(connect(), path, dry_run=dry_run, prune=prune, as_json=as_json)
+
+
+@click.command()
+@click.option("--job", metavar="NAME", help="Only this job.")
+@json_option
+def export(job: str | None, as_json: bool) -> None:
+    """Print jobs and endpoints as a file for `apply`.
+
+    Secrets are masks, which keep the stored values when the file is applied to the same server.
+    """
+    from cli.client import connect
+    from cli.files.export import escaped, to_yaml
+
+    manifest = connect().get("/export", job=job, timeout=600)
+    if as_json:
+        print_json(escaped(manifest))
+    else:
+        click.echo(to_yaml(manifest).encode(), nl=False)
+
+
+@click.command("import")
+@click.option("--from", "source", required=True, type=click.Choice(["nexus", "zeroclaw", "crontab"]))
+@click.argument("path", metavar="FILE")
+@click.option("--job", metavar="NAME", help="The job to put them in.  [default: the name of the format]")
+@click.option("--timezone", help="The zone of Nexus and crontab schedules that name none.  [default: UTC]")
+@dry_run_option
+@json_option
+def import_(
+    source: str, path: str, job: str | None, timezone: str | None, dry_run: bool, as_json: bool
+) -> None:
+    """Convert another scheduler's jobs, and apply them.
+
+    Whatever could not be carried over is listed. FILE may be - for standard input.
+    """
+    from cli.client import connect
+    from cli.files.importing import import_file
+
+    import_file(connect(), source, path, job or source, timezone, dry_run=dry_run, as_json=as_json)

@@ -1,0 +1,78 @@
+"""Reads a file as text, however an editor saved it."""
+
+import codecs
+import re
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+
+import click
+
+from cli.output import plain
+
+MAX_BYTES = 16 * 1024 * 1024
+MOST_SHOWN = 20
+# UTF-32's little-endian mark starts with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+class LineError(Exception):
+    """What is wrong at a line of the file being read."""
+
+    def __init__(self, line: int, message: str) -> None:
+        super().__init__(message)
+        self.line, self.message = line, message
+
+
+class FileError(click.ClickException):
+    def __init__(self, path: Path | str, errors: Iterable[LineError]) -> None:
+        lines = list(
+            dict.fromkeys(located(path, each) for each in sorted(errors, key=lambda each: each.line))
+        )
+        more = [f"and {len(lines) - MOST_SHOWN:,} more"] if len(lines) > MOST_SHOWN else []
+        super().__init__("\n".join(lines[:MOST_SHOWN] + more))
+
+
+def located(path: Path | str, error: LineError) -> str:
+    name = "<stdin>" if str(path) == "-" else path
+    return plain(f"{name}:{error.line}: {error.message}" if error.line else f"{name}: {error.message}")
+
+
+def read_text(path: Path | str) -> str:
+    """With \\n for every line ending. The path - is standard input."""
+    try:
+        if str(path) == "-":
+            data = sys.stdin.buffer.read(MAX_BYTES + 1)
+        else:
+            with open(path, "rb") as file:
+                data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise LineError(0, f"cannot be read: {error.strerror}") from None
+    if len(data) > MAX_BYTES:
+        raise LineError(0, f"is larger than {MAX_BYTES // 2**20} MB; split it")
+    encoding = _encoding(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data[: error.start].decode(encoding, "replace").count("\n") + 1
+        raise LineError(line, f"this is not {encoding.upper()} text; save the file as UTF-8") from None
+    text = re.sub(r"\r\r?\n|\r", "\n", text.lstrip("\ufeff").removesuffix("\x1a"))
+    if control := re.search(r"[\x00-\x08\x0b\x0e-\x1a\x1c-\x1f]", text):
+        line = text.count("\n", 0, control.start()) + 1
+        raise LineError(line, f"holds the control character U+{ord(control[0]):04X}; is this a text file?")
+    return text
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    # Without a mark, the first character of each of these formats is ASCII.
+    if len(data) > 1 and (data[0] == 0) != (data[1] == 0):
+        return "utf-16-le" if data[0] else "utf-16-be"
+    return "utf-8"

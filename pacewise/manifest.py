@@ -1,0 +1,63 @@
+"""Jobs and their endpoints as one document: what `apply` takes and `export` gives."""
+
+from collections import Counter
+from typing import Annotated, Any
+from uuid import UUID
+
+import msgspec
+from msgspec import Meta
+from msgspec.structs import replace
+
+from pacewise import pacing
+from pacewise.fields import IntervalMs, Record
+from pacewise.records import Endpoint, JobSpec
+from pacewise.spec import EndpointSpec
+from pacewise.store import applied
+from pacewise.store.database import Sql
+
+MOST_ENDPOINTS = 20_000
+MAX_BYTES = 16 * 1024 * 1024
+
+
+class Listed(EndpointSpec, frozen=True, kw_only=True):
+    """An endpoint in a manifest."""
+
+    id: UUID | None = None  # tells apart endpoints of one name
+    baseline_in_ms: IntervalMs | None = None  # run once, this long after it is first applied
+
+
+class ManifestJob(JobSpec, frozen=True, kw_only=True):
+    """Each endpoint has the fields that creating one takes, and may have `id` and `baselineInMs`."""
+
+    endpoints: tuple[dict[str, Any], ...] = ()
+
+
+class Manifest(Record, frozen=True, kw_only=True):
+    jobs: Annotated[tuple[ManifestJob, ...], Meta(max_length=MOST_ENDPOINTS)]
+
+
+async def export(sql: Sql, tenant_id: UUID, job: str | None = None) -> Manifest:
+    """Secrets are masks. Jobs that share a name are one job to a manifest."""
+    rows = await applied.jobs(sql, tenant_id, None if job is None else [job])
+    names = {row.id: row.name for row in rows}
+    members: dict[str, list[Endpoint]] = {name: [] for name in sorted(names.values())}
+    for endpoint in sorted(await applied.members(sql, list(names)), key=lambda each: each.spec.name):
+        members[names[endpoint.job_id]].append(endpoint)
+    descriptions = {row.name: row.description for row in reversed(rows)}
+    return Manifest(
+        jobs=tuple(
+            ManifestJob(name=name, description=descriptions[name], endpoints=_listed(found))
+            for name, found in members.items()
+        )
+    )
+
+
+def _listed(members: list[Endpoint]) -> tuple[dict[str, Any], ...]:
+    namesakes = Counter(each.spec.name for each in members)
+    listed = []
+    for each in members:
+        # Applied to another server, a finished endpoint must not run again.
+        spec = replace(each.spec, enabled=False) if pacing.standing(each) == "finished" else each.spec
+        own_id = {"id": str(each.id)} if namesakes[spec.name] > 1 else {}
+        listed.append({"name": spec.name, **own_id, **msgspec.json.decode(msgspec.json.encode(spec))})
+    return tuple(listed)

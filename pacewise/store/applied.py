@@ -1,0 +1,81 @@
+"""What `apply` reads and writes in bulk, and what it remembers of endpoints that run out."""
+
+from collections.abc import Collection, Mapping, Sequence
+from datetime import datetime
+from typing import NamedTuple
+from uuid import UUID
+
+from pacewise.records import Endpoint
+from pacewise.store import endpoints
+from pacewise.store.database import Sql
+
+Place = tuple[UUID, str]  # a job, and an endpoint's name
+
+
+class JobRow(NamedTuple):
+    id: UUID
+    name: str
+    description: str | None
+    paused: bool
+
+
+class Memory(NamedTuple):
+    schedule: str
+    run_at: datetime | None
+
+
+async def take_turn(transaction: Sql, tenant_id: UUID) -> None:
+    """Names are not unique, so only this lock keeps two applies from both creating an endpoint."""
+    await transaction.execute("SELECT pg_advisory_xact_lock(hashtextextended($1, 0))", f"apply {tenant_id}")
+
+
+async def jobs(
+    sql: Sql, tenant_id: UUID, names: Collection[str] | None, *, lock: bool = False
+) -> list[JobRow]:
+    """Those that are not archived, oldest first."""
+    rows = await sql.fetch(
+        f"""SELECT id, name, description, status = 'paused' FROM jobs
+            WHERE tenant_id = $1 AND status <> 'archived' AND ($2::text[] IS NULL OR name = ANY($2))
+            ORDER BY id {"FOR NO KEY UPDATE" if lock else ""}""",
+        *(tenant_id, names),
+    )
+    return [JobRow(*row) for row in rows]
+
+
+async def members(sql: Sql, job_ids: Collection[UUID]) -> list[Endpoint]:
+    """Oldest first. Chronos arms belong to their agents, and never to a file."""
+    clauses = "WHERE e.job_id = ANY($1) AND e.archived_at IS NULL AND e.kind <> 'chronos' ORDER BY e.id"
+    return await endpoints.select(sql, clauses, job_ids)
+
+
+async def save_jobs(transaction: Sql, tenant_id: UUID, rows: Sequence[JobRow]) -> None:
+    if rows:
+        await transaction.execute(
+            """INSERT INTO jobs (tenant_id, id, name, description)
+               SELECT $1, * FROM unnest($2::uuid[], $3::text[], $4::text[])
+               ON CONFLICT (id) DO UPDATE SET description = excluded.description, updated_at = db_now()""",
+            tenant_id,
+            *zip(*(row[:3] for row in rows), strict=True),
+        )
+
+
+async def memories(sql: Sql, job_ids: Collection[UUID]) -> dict[Place, Memory]:
+    rows = await sql.fetch(
+        "SELECT job_id, name, schedule, run_at FROM applied WHERE job_id = ANY($1)", job_ids
+    )
+    return {(row[0], row[1]): Memory(row[2], row[3]) for row in rows}
+
+
+async def remember(transaction: Sql, tenant_id: UUID, changes: Mapping[Place, Memory | None]) -> None:
+    """None forgets."""
+    if changes:
+        await transaction.execute(
+            "DELETE FROM applied WHERE (job_id, name) IN (SELECT * FROM unnest($1::uuid[], $2::text[]))",
+            *zip(*changes, strict=True),
+        )
+    if rows := [(*place, *memory) for place, memory in changes.items() if memory]:
+        await transaction.execute(
+            "INSERT INTO applied SELECT $1, * FROM unnest($2::uuid[], $3::text[], $4::text[], $5::timestamptz[])",
+            tenant_id,
+            *zip(*rows, strict=True),
+        )
