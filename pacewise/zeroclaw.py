@@ -15,7 +15,7 @@ from pacewise.fields import LONGEST_MS, IntervalMs, Moment
 from pacewise.parsing import nearest
 
 Json = dict[str, Any]
-_TOOLS = {name: name for name in get_args(AgentTool)} | {
+TOOLS = {name: name for name in get_args(AgentTool)} | {
     "http_request": "http_fetch",
     "web_fetch": "http_fetch",
 }
@@ -166,8 +166,8 @@ def _action(call: CronAdd, notes: list[str]) -> Json:
         action["conversation"] = "continuing"
         notes.append("there is no main session here; the endpoint continues a conversation of its own")
     if call.allowed_tools is not None:
-        action["tools"] = list(dict.fromkeys(_TOOLS[name] for name in call.allowed_tools if name in _TOOLS))
-        if lost := [name[:60] for name in call.allowed_tools if name not in _TOOLS]:
+        action["tools"] = list(dict.fromkeys(TOOLS[name] for name in call.allowed_tools if name in TOOLS))
+        if lost := [name[:60] for name in call.allowed_tools if name not in TOOLS]:
             notes.append(f"these tools do not exist here: {', '.join(lost[:20])}")
     return action
 

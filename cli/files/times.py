@@ -47,6 +47,11 @@ def set_at(entry: Entry, node: Node, spelling: str) -> None:
     )
 
 
+def has_offset(node: Node) -> bool:
+    first = node.value[0] if isinstance(node.value, list) else node
+    return bool(re.search(r"(?i)(z|utc|:\d\d(\.\d+)?[+-][\d:]+)$", str(first.value).strip()))
+
+
 def _moment(entry: Entry, text: str) -> str:
     zone = entry.fields.get("timezone", "UTC")
     try:

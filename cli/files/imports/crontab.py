@@ -1,0 +1,121 @@
+"""A crontab, a user's or the system's."""
+
+import hashlib
+import re
+from urllib.parse import urlsplit
+
+from cli.files.entries import Entry
+from cli.files.imports import fetches
+from cli.files.imports.found import LONGEST_TIMEOUT_MS, Found, describe
+from cli.files.imports.shell_words import NotPlain
+from cli.files.text import LineError
+from governor.cron_syntax import parse
+
+MAX_LINE_CHARS = 16_384
+_SETTING = re.compile(r"([A-Za-z_]\w*)\s*=\s*(.*)")
+_JOB = re.compile(r"(@\w+|[\d*]\S*(?:\s+\S+){4})\s+(\S.*)")
+_USERS = ("root", "www-data", "nobody")
+_NO_EQUIVALENT = {
+    "MAILTO": "no mail is sent; add a channel, and `notify` to the endpoints",
+    "MAILFROM": "no mail is sent",
+    "RANDOM_DELAY": "set `jitter` on the endpoints",
+    "TZ": "it sets the commands' time zone; CRON_TZ or --timezone sets the schedule's",
+}
+
+
+def read(text: str, found: Found, timezone: str | None) -> None:
+    lines = [line.strip() for line in text.split("\n")]
+    variables: dict[str, str] = {}
+    has_users = _is_system(found, lines)
+    for number, line in enumerate(lines, 1):
+        if not line or line.startswith("#"):
+            continue
+        if len(line) > MAX_LINE_CHARS:
+            raise LineError(number, f"this line is longer than {MAX_LINE_CHARS:,} characters")
+        if setting := _SETTING.fullmatch(line):
+            name, value = setting.groups()
+            variables[name] = value[1:-1] if re.fullmatch(r"""(['"]).*\1""", value) else value
+            if name in _NO_EQUIVALENT and variables[name]:
+                found.note(number, f"{name} was not carried over: {_NO_EQUIVALENT[name]}")
+            continue
+        with found.adding(Entry(number)) as entry:
+            _job(entry, line, variables, has_users)
+            describe(entry, _comment(lines[number - 2]) if number > 1 else "")
+    found.default_zone(timezone)
+    if any("url" in entry.fields for entry in found.entries):
+        found.note(
+            0, "HTTP endpoints follow redirects, fail unless the answer is 2xx, and wait 30s by default"
+        )
+    if any("action" in entry.fields for entry in found.entries):
+        found.note(0, "a shell command is stopped after 30m, and never overlaps its own last run")
+
+
+def _is_system(found: Found, lines: list[str]) -> bool:
+    """Nothing in the format marks the column of users."""
+    if found.path.absolute().as_posix() == "/etc/crontab" or found.path.absolute().parent.name == "cron.d":
+        return True
+    commands = (job[2].split() for line in lines if (job := _JOB.fullmatch(line[:MAX_LINE_CHARS])))
+    return any(len(words) > 1 and words[0] in _USERS for words in commands)
+
+
+def _comment(line: str) -> str:
+    """Not the heading of the columns, nor a line that was commented out."""
+    text = line.lstrip("#").strip()[:MAX_LINE_CHARS] if line.startswith("#") else ""
+    skipped = _JOB.fullmatch(text) or _SETTING.fullmatch(text) or re.match(r"m\s+h\s+dom|\W*$", text)
+    return "" if skipped else text
+
+
+def _job(entry: Entry, line: str, variables: dict[str, str], has_users: bool) -> None:
+    if not (job := _JOB.fullmatch(line)):
+        raise LineError(entry.line, "expected five time fields and a command, or NAME=value")
+    expression, command = " ".join(job[1].split()), job[2]
+    if expression.lower() == "@reboot":
+        raise LineError(entry.line, "@reboot has no equivalent; start it from your service manager")
+    try:
+        parse(expression)
+    except ValueError as error:
+        raise LineError(entry.line, str(error)) from None
+    if re.match(r"[\d*?][\d*/,-]*\s", command):
+        raise LineError(entry.line, "a crontab has five time fields, and this line has more")
+    if has_users:
+        user, *rest = command.split(maxsplit=1)
+        if not rest or not re.fullmatch(r"[\w.-]+", user):
+            raise LineError(entry.line, "in a system crontab, a user's name comes before the command")
+        command = rest[0]
+        entry.note(entry.line, f"it no longer runs as the user {user}")
+    if "%" in re.sub(r"\\.", "", command):
+        raise LineError(
+            entry.line, r"cron reads % as the start of the command's input; write \% for a plain one"
+        )
+    command = re.sub(r"\\(.)", lambda match: "%" if match[1] == "%" else match[0], command)
+    entry.fields = {"baselineCron": expression, "catchUp": "skip"}
+    if zone := variables.get("CRON_TZ"):
+        entry.fields["timezone"] = zone
+    try:
+        fetches.convert(entry, command, variables)
+    except NotPlain as reason:
+        if re.match(r"(\S*/)?(curl|wget)\s", command):
+            entry.note(entry.line, f"it stays a shell command, because of {reason}")
+        _shell(entry, command, variables)
+    entry.fields["name"] = _name(entry, command)
+
+
+def _shell(entry: Entry, command: str, variables: dict[str, str]) -> None:
+    entry.fields |= {"action": {"type": "shell", "command": command}, "timeoutMs": LONGEST_TIMEOUT_MS}
+    names = [name for name in variables if name not in ("CRON_TZ", *_NO_EQUIVALENT)]
+    # With an empty value in its place, a command can do something else altogether.
+    if used := [name for name in re.findall(r"\$\{?(\w+)", command) if name in variables]:
+        entry.fields["enabled"] = False
+        entry.note(entry.line, f"it is disabled, since it uses {', '.join(dict.fromkeys(used))}")
+    if names:
+        entry.note(entry.line, f"the crontab's variables are not passed to it: {', '.join(names[:20])}")
+
+
+def _name(entry: Entry, command: str) -> str:
+    """From the command alone, so that it survives moving the line or changing its time."""
+    label = command.split()[0].rpartition("/")[2]
+    if "url" in entry.fields and not entry.variables_in("url"):
+        parts = urlsplit(entry.fields["url"])
+        label = f"{parts.hostname}{parts.path}"
+    label = re.sub(r"[^\w.]+", "-", label.partition("=")[0])[:40].strip("-.") or "command"
+    return f"{label}-{hashlib.sha256(command.encode()).hexdigest()[:6]}"

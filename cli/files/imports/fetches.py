@@ -1,0 +1,191 @@
+"""A plain curl or wget command, as an HTTP endpoint."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import get_args
+from urllib.parse import quote_plus
+
+from cli.files.entries import Entry, Json
+from cli.files.imports import shell_words
+from cli.files.imports.found import set_timeout, set_url
+from cli.files.imports.shell_words import NotPlain
+from pacewise.spec import Method
+from pacewise.validation import url_errors
+
+Options = dict[str, list[str]]
+
+
+def _table(**flags: str) -> dict[str, str]:
+    return {flag: meaning for meaning, names in flags.items() for flag in names.split()}
+
+
+_FLAGS = {
+    "curl": _table(
+        quiet="-s --silent -S --show-error -f --fail --fail-with-body -L --location -v --verbose -i --include"
+        " --compressed --no-progress-meter -# --progress-bar -N --no-buffer -q -g --globoff",
+        head="-I --head",
+        query="-G --get",
+        method="-X --request",
+        header="-H --header",
+        data="-d --data --data-ascii --data-binary",
+        raw="--data-raw",
+        encode="--data-urlencode",
+        json="--json",
+        login="-u --user",
+        bearer="--oauth2-bearer",
+        agent="-A --user-agent",
+        referer="-e --referer",
+        cookie="-b --cookie",
+        timeout="-m --max-time",
+        retries="--retry",
+        output="-o --output",
+        url="--url",
+        dropped="--connect-timeout --retry-delay --retry-max-time --max-redirs -w --write-out",
+    ),
+    "wget": _table(
+        quiet="-q --quiet -nv --no-verbose -v --verbose -S --server-response --no-cache --auth-no-challenge",
+        head="--spider",
+        discard="--delete-after",
+        method="--method",
+        header="--header",
+        raw="--post-data --body-data",
+        user="--user --http-user",
+        password="--password --http-password",
+        agent="-U --user-agent",
+        referer="--referer",
+        timeout="-T --timeout",
+        tries="-t --tries",
+        output="-O --output-document",
+        dropped="--connect-timeout --read-timeout --waitretry --max-redirect -o --output-file -a --append-output",
+    ),
+}
+_SWITCHES = ("quiet", "head", "query", "discard")
+
+
+def convert(entry: Entry, line: str, variables: Mapping[str, str]) -> None:
+    """Raises NotPlain, leaving the entry as it was, where a request alone would not do the same."""
+    command = shell_words.split(line, variables)
+    program = command.words[0].rpartition("/")[2] if command.words else ""
+    if program not in _FLAGS:
+        raise NotPlain("another program")
+    options: Options = defaultdict(list)
+    for meaning, value in _options(command.words[1:], _FLAGS[program]):
+        options[meaning].append(value)
+    if set(options["output"]) - {"-", "/dev/null"}:
+        raise NotPlain("the file that it saves")
+    if any(name.lower().endswith("_proxy") for name in variables):
+        raise NotPlain("the crontab's proxy")
+    fields, url = _request(options), _url(options, program)
+    retries = int(_number(options, "retries")) or max(int(_number(options, "tries")) - 1, 0)
+    timeout = _number(options, "timeout")
+
+    entry.fields |= fields | ({"retry": {"maxRetries": min(retries, 100)}} if retries else {})
+    set_url(entry, url)
+    if timeout:
+        set_timeout(entry, round(timeout * 1000), entry.line)
+    for name in ("url", "body", "auth"):
+        if used := {
+            key: value for key, value in command.variables.items() if value in str(entry.fields.get(name))
+        }:
+            entry.variables[name] = used
+    if command.logs or (
+        program == "wget" and not (options["output"] or options["head"] or options["discard"])
+    ):
+        entry.note(entry.line, "its output is kept in the run history, and no longer written to a file")
+    if options["dropped"]:
+        entry.note(entry.line, f"{', '.join(options['dropped'])} was not carried over")
+
+
+def _options(words: list[str], flags: dict[str, str]) -> Iterator[tuple[str, str]]:
+    left = words[::-1]
+    while left:
+        word = left.pop()
+        if not word.startswith("-"):
+            yield "url", word
+            continue
+        if word.startswith("--") or word in flags:
+            flag, attached, value = word.partition("=")
+        else:
+            flag, attached, value = word[:2], word[2:], word[2:]
+        if flag not in flags:
+            raise NotPlain(f"the option {flag[:40]}")
+        if flags[flag] in _SWITCHES:
+            left += [f"-{value}"] if value else []
+        elif not attached:
+            if not left:
+                raise NotPlain(f"the option {flag}, which has no value")
+            value = left.pop()
+        yield flags[flag], flag if flags[flag] == "dropped" else value
+
+
+def _number(options: Options, meaning: str) -> float:
+    text = (options[meaning] or ["0"])[-1]
+    if not re.fullmatch(r"[0-9]{1,9}(\.[0-9]+)?", text):
+        raise NotPlain(f"its {meaning}")
+    return float(text)
+
+
+def _body(options: Options) -> str | None:
+    from_file = any(each.startswith("@") for each in options["data"] + options["json"] + options["header"])
+    if from_file or any("@" in each.partition("=")[0] for each in options["encode"]):
+        raise NotPlain("the file that it sends")
+    if sum(bool(options[kind]) for kind in ("data", "raw", "encode", "json")) > 1:
+        raise NotPlain("its mix of data options")
+    pairs = (each.partition("=") if "=" in each else ("", "", each) for each in options["encode"])
+    encoded = [f"{name}{'=' if name else ''}{quote_plus(value)}" for name, _, value in pairs]
+    parts = options["data"] + options["raw"] + encoded
+    return "&".join(parts) if parts else "".join(options["json"]) or None
+
+
+def _url(options: Options, program: str) -> str:
+    if len(options["url"]) != 1:
+        raise NotPlain("not having exactly one URL")
+    url = options["url"][0] if "://" in options["url"][0] else f"http://{options['url'][0]}"
+    if program == "curl" and re.search(r"\{.*\}|\[\w+-\w+(:\d+)?\]", url):
+        raise NotPlain("the pattern in its URL")
+    if any(url_errors("url", re.sub(r"//[^/?#]*@", "//", url, count=1))):
+        raise NotPlain("a URL that is not http or https")
+    if options["query"] and (query := _body(options)):
+        url += ("&" if "?" in url else "?") + query
+    return url
+
+
+def _request(options: Options) -> Json:
+    body = None if options["query"] else _body(options)
+    method = (options["method"] or ["HEAD" if options["head"] else "GET" if body is None else "POST"])[
+        -1
+    ].upper()
+    if method not in get_args(Method) or (body and method in ("GET", "HEAD")):
+        raise NotPlain("its method")
+    fields: Json = {"method": method, "headersJson": _headers(options, body), "body": body}
+    if options["login"] or options["user"]:
+        login = options["login"] or [f"{options['user'][-1]}:{(options['password'] or [''])[-1]}"]
+        user, _, password = login[-1].partition(":")
+        fields["auth"] = {"type": "basic", "username": user, "password": password}
+    elif options["bearer"]:
+        fields["auth"] = {"type": "bearer", "token": options["bearer"][-1]}
+    return {name: value for name, value in fields.items() if value}
+
+
+def _headers(options: Options, body: str | None) -> dict[str, str]:
+    if any("=" not in each for each in options["cookie"]):
+        raise NotPlain("its file of cookies")
+    implied = {
+        "Content-Type": ["application/x-www-form-urlencoded"] if body else [],
+        "User-Agent": options["agent"][-1:],
+        "Referer": options["referer"][-1:],
+        "Cookie": options["cookie"],
+    }
+    if options["json"]:
+        implied |= {"Content-Type": ["application/json"], "Accept": ["application/json"]}
+    given: dict[str, tuple[str, str]] = {}
+    for header in options["header"]:
+        name, _, value = (part.strip() for part in header.partition(":"))
+        if not value or name.lower() in given:
+            raise NotPlain("an empty or repeated header")
+        given[name.lower()] = name, value
+    kept = {
+        name: "; ".join(values) for name, values in implied.items() if values and name.lower() not in given
+    }
+    return kept | dict(given.values())
