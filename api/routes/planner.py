@@ -1,0 +1,56 @@
+from uuid import UUID
+
+from litestar import Router, delete, get, post
+from litestar.params import FromPath
+
+from api.replies import EndpointReply, endpoint_reply
+from api.state import Caller, Db, Limit, Offset, Secrets
+from pacewise import planning
+from pacewise.fields import Record
+from pacewise.records import Run
+from pacewise.store import answers, endpoints
+
+
+class Readings(Record, frozen=True):
+    readings: list[Run]
+    total: int
+
+
+@get("/endpoints/{endpoint_id:uuid}/planner")
+async def get_planner_report(db: Db, key: Caller, endpoint_id: FromPath[UUID]) -> planning.Report:
+    """What each rule, watch and the model last made of this endpoint."""
+    return await planning.report(db, await endpoints.get(db, key.tenant_id, endpoint_id))
+
+
+@post("/endpoints/{endpoint_id:uuid}/standing-rules/adopt", status_code=200)
+async def adopt_standing_rules(
+    db: Db, vault: Secrets, key: Caller, endpoint_id: FromPath[UUID]
+) -> EndpointReply:
+    """Make the model's standing rules your own. They no longer expire."""
+    return endpoint_reply(await planning.adopt_rules(db, vault, key.scope, key.tenant_id, endpoint_id))
+
+
+@delete("/endpoints/{endpoint_id:uuid}/standing-rules")
+async def drop_standing_rules(db: Db, key: Caller, endpoint_id: FromPath[UUID]) -> None:
+    await planning.drop_rules(db, key.tenant_id, endpoint_id)
+
+
+@get("/endpoints/{endpoint_id:uuid}/readings")
+async def list_readings(
+    db: Db, key: Caller, endpoint_id: FromPath[UUID], limit: Limit = 100, offset: Offset = 0
+) -> Readings:
+    """The runs that rules see, with their responses, oldest first. A page ends early at 16 MB."""
+    await endpoints.get(db, key.tenant_id, endpoint_id)
+    return Readings(*await answers.page(db, endpoint_id, limit, offset))
+
+
+@get("/usage")
+async def get_usage(db: Db, key: Caller) -> planning.Usage:
+    return await planning.usage_of(db, key.tenant_id)
+
+
+router = Router(
+    "/",
+    tags=["Planner"],
+    route_handlers=[get_planner_report, adopt_standing_rules, drop_standing_rules, list_readings, get_usage],
+)

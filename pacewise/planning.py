@@ -1,0 +1,188 @@
+"""What the planner makes of an endpoint, as its user sees it, and what the user can do with standing rules."""
+
+from datetime import UTC, datetime, time, timedelta
+from uuid import UUID
+
+import msgspec
+from msgspec.structs import replace
+
+from pacewise import edits, why
+from pacewise.errors import Conflict
+from pacewise.fields import Record
+from pacewise.plans import Plan, Result, RuleState, StandingRules, digest
+from pacewise.records import Endpoint, Scope
+from pacewise.spec import Rule
+from pacewise.store import database, endpoints, plans, signals, usage, workers
+from pacewise.store.database import Database, Sql
+from pacewise.vault import Vault
+
+
+class RuleReport(Record, frozen=True, kw_only=True):
+    rule: Rule
+    result: Result  # at the latest reading
+    streak: int  # runs in a row at which it held, counted up to `after`
+    error: str | None = None  # why it could not be evaluated
+    note: str | None = None  # why it matched and did nothing
+    fired_at: datetime | None = None
+
+
+class StandingReport(Record, frozen=True, kw_only=True):
+    rules: list[RuleReport]
+    expires_at: datetime
+    reason: str
+
+
+class WatchReport(Record, frozen=True, kw_only=True):
+    interval_ms: int | None = None
+    reason: str | None = None
+    error: str | None = None
+
+
+class Report(Record, frozen=True, kw_only=True):
+    rules: list[RuleReport]
+    standing_rules: StandingReport | None = None
+    watch: WatchReport | None = None
+    waiting_triggers: int  # triggered runs that wait behind the next one
+    silence: str | None = None  # why the model is not being asked; left out while it is
+    last_asked_at: datetime | None = None
+    tokens_today: int
+    tokens_per_day: int | None = None
+
+
+class Usage(Record, frozen=True, kw_only=True):
+    """The tenant's, on the present UTC day. The quotas are left out until a planner has started."""
+
+    model_configured: bool
+    model: str | None = None
+    tokens_today: int
+    tokens_per_day: int | None = None
+    endpoint_tokens_per_day: int | None = None
+    resets_at: datetime
+
+
+def next_day(now: datetime) -> datetime:
+    return datetime.combine(now.date() + timedelta(days=1), time(), UTC)
+
+
+def over_budget(spent: usage.Spent, setup: usage.Setup, needed: int = 1) -> str | None:
+    """Why `needed` more tokens cannot be spent."""
+    for whose, used, limit in (
+        ("tenant", spent.tenant, setup.tenant_tokens),
+        ("endpoint", spent.endpoint, setup.endpoint_tokens),
+    ):
+        if used + needed > limit:
+            return (
+                f"The {whose}'s token quota is spent ({used:,} of {limit:,} today). It is renewed at"
+                f" midnight UTC, and set by PACEWISE_{whose.upper()}_TOKENS_PER_DAY."
+            )
+    return None
+
+
+async def usage_of(sql: Sql, tenant_id: UUID) -> Usage:
+    setup = await usage.announced(sql)
+    return Usage(
+        model_configured=bool(setup and setup.model),
+        model=setup.model if setup else None,
+        tokens_today=(await usage.spent(sql, tenant_id)).tenant,
+        tokens_per_day=setup.tenant_tokens if setup else None,
+        endpoint_tokens_per_day=setup.endpoint_tokens if setup else None,
+        resets_at=next_day(await database.now(sql)),
+    )
+
+
+async def report(sql: Sql, endpoint: Endpoint) -> Report:
+    plan, setup = await plans.get(sql, endpoint.id), await usage.announced(sql)
+    spent = await usage.spent(sql, endpoint.tenant_id, endpoint.id)
+    states = {(state.rule, state.standing): state for state in plan.rules}
+
+    def reports(rules: tuple[Rule, ...], standing: bool) -> list[RuleReport]:
+        return [_rule_report(states.get((rule, standing)) or RuleState(rule)) for rule in rules]
+
+    standing, watching = _in_force(endpoint, plan), plan.watching
+    return Report(
+        rules=reports(endpoint.spec.rules, False),
+        standing_rules=StandingReport(
+            rules=reports(standing.rules, True), expires_at=standing.expires_at, reason=standing.reason
+        )
+        if standing
+        else None,
+        watch=WatchReport(interval_ms=watching.interval_ms, reason=watching.reason, error=watching.error)
+        if watching and watching.watch == endpoint.spec.watch
+        else None,
+        waiting_triggers=len(plan.owed),
+        silence=_silence(endpoint, plan, setup, spent, (await workers.alive(sql)).planners),
+        last_asked_at=max(plan.attention.asked, default=None),
+        tokens_today=spent.endpoint,
+        tokens_per_day=setup.endpoint_tokens if setup else None,
+    )
+
+
+def _rule_report(state: RuleState) -> RuleReport:
+    failed = state.result == "error"
+    return RuleReport(
+        rule=state.rule,
+        result=state.result,
+        streak=state.streak,
+        error=state.note if failed else None,
+        note=None if failed else state.note,
+        fired_at=state.fired_at,
+    )
+
+
+def _in_force(endpoint: Endpoint, plan: Plan) -> StandingRules | None:
+    standing, current = plan.standing, plan.description == digest(endpoint.spec.description)
+    return standing if standing and current and standing.expires_at > endpoint.now else None
+
+
+def _silence(
+    endpoint: Endpoint, plan: Plan, setup: usage.Setup | None, spent: usage.Spent, planners: int
+) -> str | None:
+    attention = plan.attention
+    if not endpoint.spec.adapt:
+        return "The endpoint has adapt set to false."
+    if not endpoint.spec.description:
+        return "The endpoint has no description for the model to follow."
+    if setup and not setup.model:
+        return "No model is configured; set PACEWISE_MODEL for the planner."
+    if not (setup and planners):
+        return "No planner is running."
+    if spent_up := over_budget(spent, setup):
+        return spent_up
+    if attention.ask_at is None:
+        if not attention.asked:
+            return "The model will be asked after the endpoint's next run."
+        return "Nothing has changed that needs the model."
+    if attention.ask_at > endpoint.now:
+        return f"{attention.silence or ''} The next try is {why.relative(attention.ask_at, endpoint.now)}.".strip()
+    return None
+
+
+async def adopt_rules(
+    db: Database, vault: Vault, scope: Scope, tenant_id: UUID, endpoint_id: UUID
+) -> Endpoint:
+    """The standing rules become the user's own, after those that the endpoint has."""
+    async with db.transaction() as transaction:
+        endpoint, plan = await _locked(transaction, tenant_id, endpoint_id)
+        if not (standing := _in_force(endpoint, plan)):
+            raise Conflict("this endpoint has no standing rules")
+        rules = list(dict.fromkeys((*endpoint.spec.rules, *standing.rules)))
+        await _drop(transaction, endpoint, plan)
+        return await edits.update(transaction, vault, scope, endpoint, {"rules": msgspec.to_builtins(rules)})
+
+
+async def drop_rules(db: Database, tenant_id: UUID, endpoint_id: UUID) -> None:
+    """The planner then takes back their hints. The model may write new ones when it is next asked."""
+    async with db.transaction() as transaction:
+        await _drop(transaction, *await _locked(transaction, tenant_id, endpoint_id))
+
+
+async def _locked(transaction: Sql, tenant_id: UUID, endpoint_id: UUID) -> tuple[Endpoint, Plan]:
+    await plans.lock_job(transaction, (await endpoints.get(transaction, tenant_id, endpoint_id)).job_id)
+    endpoint = await endpoints.get(transaction, tenant_id, endpoint_id, lock=True)
+    return endpoint, await plans.get(transaction, endpoint_id)
+
+
+async def _drop(transaction: Sql, endpoint: Endpoint, plan: Plan) -> None:
+    if plan.standing:
+        await plans.save(transaction, {endpoint.id: replace(plan, standing=None)})
+        await signals.add_edits(transaction, [endpoint])

@@ -1,0 +1,39 @@
+"""The runs that the planner reads, many at a time."""
+
+from collections.abc import Mapping
+from uuid import UUID
+
+from pacewise.records import Run
+from pacewise.store import runs
+from pacewise.store.database import Sql
+
+PAGE_BYTES = 16 * 2**20
+
+
+async def page(sql: Sql, endpoint_id: UUID, limit: int, offset: int) -> tuple[list[Run], int]:
+    """Oldest first, with the total."""
+    source = f"FROM runs WHERE endpoint_id = $1 AND {runs.ANSWERED}"
+    rows = await sql.fetch(
+        f"""SELECT {runs.WHOLE} FROM (
+                SELECT *, sum(size) OVER (ORDER BY started_at) - size AS earlier
+                FROM (SELECT * {source} ORDER BY started_at LIMIT $2 OFFSET $3) wanted) sized
+            WHERE earlier < {PAGE_BYTES} ORDER BY started_at""",
+        *(endpoint_id, limit, offset),
+    )
+    return [runs.from_row(row) for row in rows], await sql.fetchval(f"SELECT count(*) {source}", endpoint_id)
+
+
+async def seen(sql: Sql, counts: Mapping[UUID, int]) -> dict[UUID, list[Run]]:
+    """So many of each endpoint's latest answers, newest first, leaving out those whose signal still waits."""
+    found: dict[UUID, list[Run]] = {}
+    if counts:
+        for row in await sql.fetch(
+            f"""SELECT seen.* FROM unnest($1::uuid[], $2::int[]) AS wanted(endpoint, count), LATERAL (
+                    SELECT {runs.WHOLE} FROM runs WHERE endpoint_id = wanted.endpoint AND {runs.ANSWERED}
+                        AND id NOT IN (SELECT run_id FROM signals WHERE run_id IS NOT NULL AND endpoint_id = ANY($1))
+                    ORDER BY started_at DESC LIMIT wanted.count) seen
+                ORDER BY started_at DESC""",
+            *(list(counts), list(counts.values())),
+        ):
+            found.setdefault(row["endpoint_id"], []).append(runs.from_row(row))
+    return found

@@ -1,0 +1,55 @@
+"""Reads and removes signals, a batch at a time, so that each job's are seen once and in order."""
+
+from collections.abc import Sequence
+from uuid import UUID
+
+from msgspec import Struct
+
+from pacewise.records import Run
+from pacewise.store import runs
+from pacewise.store.database import Sql
+from pacewise.store.plans import JOB_LOCK
+
+BATCH = 200
+BATCH_BYTES = 16 * 2**20
+
+
+class Signal(Struct, frozen=True, gc=False):
+    id: int
+    endpoint_id: UUID
+    run: Run | None  # None for an edit, and for a run that has been pruned
+    described: bool  # some endpoint of its job has a description
+
+
+async def waiting(sql: Sql) -> bool:
+    return await sql.fetchval("SELECT min(id) FROM signals") is not None
+
+
+async def take(transaction: Sql) -> list[Signal]:
+    """The oldest signals of jobs that no other planner is working on, in order. Their jobs are now locked."""
+    jobs = await transaction.fetchval(
+        f"""WITH oldest AS MATERIALIZED (
+                SELECT DISTINCT job_id FROM (SELECT job_id FROM signals ORDER BY id LIMIT {BATCH}) first)
+            SELECT array_agg(job_id) FROM oldest WHERE pg_try_advisory_xact_lock({JOB_LOCK})"""
+    )
+    if not jobs:
+        return []
+    # A statement of its own, so that it sees all that the last holder of each lock committed.
+    rows = await transaction.fetch(
+        f"""SELECT * FROM (
+                SELECT s.id AS signal, s.endpoint_id AS endpoint,
+                    (SELECT true FROM plans WHERE job_id = s.job_id AND described LIMIT 1) AS described,
+                    sum(size) OVER (ORDER BY s.id ROWS UNBOUNDED PRECEDING EXCLUDE CURRENT ROW) AS bytes, run.*
+                FROM (SELECT * FROM signals WHERE job_id = ANY($1) ORDER BY id LIMIT {BATCH}) s
+                LEFT JOIN LATERAL (SELECT size, {runs.WHOLE} FROM runs WHERE id = s.run_id LIMIT 1) run ON true
+            ) sized WHERE coalesce(bytes, 0) < {BATCH_BYTES} ORDER BY signal""",
+        jobs,
+    )
+    return [
+        Signal(row[0], row[1], runs.from_row(list(row.items())[5:]) if row["run_id"] else None, bool(row[2]))
+        for row in rows
+    ]
+
+
+async def remove(transaction: Sql, signals: Sequence[Signal]) -> None:
+    await transaction.execute("DELETE FROM signals WHERE id = ANY($1)", [signal.id for signal in signals])

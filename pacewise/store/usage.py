@@ -1,0 +1,69 @@
+"""Tokens spent on the model, by UTC day. The planner and agent actions draw on one quota for each tenant."""
+
+from typing import Literal
+from uuid import UUID
+
+from msgspec import Struct
+
+from pacewise.store.database import Sql
+
+KEPT_DAYS = 31
+Spender = Literal["planner", "agent"]
+_TODAY = "(db_now() AT TIME ZONE 'UTC')::date"
+
+
+class Spent(Struct, frozen=True):
+    """Today."""
+
+    tenant: int
+    endpoint: int  # by the planner alone
+
+
+class Setup(Struct, frozen=True):
+    model: str | None
+    tenant_tokens: int
+    endpoint_tokens: int
+
+
+async def charge(
+    sql: Sql, tenant_id: UUID, endpoint_id: UUID, tokens: int, spender: Spender = "agent"
+) -> None:
+    if tokens:
+        await sql.execute(
+            f"""WITH old AS (DELETE FROM token_usage WHERE ctid = ANY(ARRAY(
+                    SELECT ctid FROM token_usage WHERE tenant_id = $1 AND day < {_TODAY} - {KEPT_DAYS}
+                    LIMIT 100 FOR UPDATE SKIP LOCKED)))
+                INSERT INTO token_usage VALUES ($1, {_TODAY}, $2, $3, $4)
+                ON CONFLICT (tenant_id, day, endpoint_id, spender)
+                DO UPDATE SET tokens = token_usage.tokens + $4""",
+            *(tenant_id, endpoint_id, spender, tokens),
+        )
+
+
+async def spent(sql: Sql, tenant_id: UUID, endpoint_id: UUID | None = None) -> Spent:
+    row = await sql.fetchrow(
+        f"""SELECT sum(tokens)::bigint, sum(tokens) FILTER (WHERE endpoint_id = $2 AND spender = 'planner')::bigint
+            FROM token_usage WHERE tenant_id = $1 AND day = {_TODAY}""",
+        *(tenant_id, endpoint_id),
+    )
+    assert row
+    return Spent(row[0] or 0, row[1] or 0)
+
+
+async def left(sql: Sql, tenant_id: UUID, quota: int) -> int:
+    """What remains today of `ModelSettings.tenant_tokens_per_day`; 0 once it is spent."""
+    return max(0, quota - (await spent(sql, tenant_id)).tenant)
+
+
+async def announce(sql: Sql, setup: Setup) -> None:
+    await sql.execute(
+        """INSERT INTO planner_setup VALUES (true, $1, $2, $3)
+           ON CONFLICT (single) DO UPDATE SET model = $1, tenant_tokens = $2, endpoint_tokens = $3""",
+        *(setup.model, setup.tenant_tokens, setup.endpoint_tokens),
+    )
+
+
+async def announced(sql: Sql) -> Setup | None:
+    """None until a planner has started."""
+    row = await sql.fetchrow("SELECT model, tenant_tokens, endpoint_tokens FROM planner_setup")
+    return Setup(*row) if row else None

@@ -1,0 +1,79 @@
+"""Fills a board from the database, and writes back what changed on it."""
+
+from collections.abc import Callable, Iterable
+from uuid import UUID
+
+from pacewise import conditions, readings
+from pacewise.plans import EVERY_SIBLING, Plan
+from pacewise.records import Endpoint, Run
+from pacewise.store import analyses, answers, endpoints, plans, schedules
+from pacewise.store.database import Sql
+from pacewise.store.plans import Planned
+from planner.board import Board
+
+Snapshot = tuple[dict[UUID, Planned], dict[UUID, list[Run]]]
+
+
+async def load(transaction: Sql, ids: set[UUID], edited: set[UUID], more: Iterable[str] = ()) -> Snapshot:
+    """These endpoints with all that their rules read or steer, in three statements at most.
+
+    `more` names further siblings of theirs.
+    """
+    planned = {each[0].id: each for each in await plans.with_listeners(transaction, ids)}
+    counts = dict.fromkeys(edited, 2)
+    read: set[tuple[UUID, str]] = set()
+    steered: set[tuple[UUID, str]] = set()
+    for endpoint, plan in planned.values():
+        sources = _conditions(endpoint, plan)
+        names = readings.siblings_named(sources)
+        read |= {(endpoint.job_id, name) for name in ([EVERY_SIBLING] if names is None else names)}
+        steered |= {(endpoint.job_id, name) for name in (*_targets(endpoint, plan), *more)}
+        if any(conditions.mentions(source) & {"previous", "siblings"} for source in sources):
+            counts[endpoint.id] = 2
+    wanted = {each for each in read | steered if "\0" not in each[1]}
+    for endpoint, plan in await plans.named(transaction, wanted):
+        planned[endpoint.id] = endpoint, plan
+        if read & {(endpoint.job_id, endpoint.spec.name), (endpoint.job_id, EVERY_SIBLING)}:
+            counts.setdefault(endpoint.id, 1)
+    return planned, await answers.seen(transaction, counts)
+
+
+def _conditions(endpoint: Endpoint, plan: Plan) -> list[str]:
+    rules = (*endpoint.spec.rules, *(plan.standing.rules if plan.standing else ()))
+    return [rule.when for rule in rules] + ([endpoint.spec.watch.value] if endpoint.spec.watch else [])
+
+
+def _targets(endpoint: Endpoint, plan: Plan) -> set[str]:
+    rules = (*endpoint.spec.rules, *(state.rule for state in plan.rules))
+    rules += plan.standing.rules if plan.standing else ()
+    return {rule.target for rule in rules if rule.target} | set(plan.attention.targets)
+
+
+async def commit(transaction: Sql, snapshot: Snapshot, work: Callable[[Board], None]) -> Board:
+    """Do `work` and store the result. The transaction holds the jobs' locks.
+
+    Schedulers skip locked rows, so only the endpoints whose pace changes are locked. If one of them has
+    moved on since it was read, the work is done again from how it stands now.
+    """
+    planned, seen = snapshot
+    held: set[UUID] = set()
+    while True:
+        board = Board(planned.values(), seen)
+        work(board)
+        paces = {key: each.pace for key, each in board.endpoints.items() if each.pace != planned[key][0].pace}
+        needed = paces.keys() - held
+        held |= needed
+        locked = await endpoints.get_many(transaction, needed, lock=True) if needed else []
+        moved = [each for each in locked if _mark(each) != _mark(planned[each.id][0])]
+        if not moved:
+            break
+        planned = planned | {each.id: (each, planned[each.id][1]) for each in moved}
+    await schedules.save(transaction, paces)
+    await plans.save(transaction, {key: plan for key, plan in board.plans.items() if plan != planned[key][1]})
+    await analyses.add(transaction, board.analyses)
+    return board
+
+
+def _mark(endpoint: Endpoint) -> tuple[int, UUID | None]:
+    """A claim does not raise the version."""
+    return endpoint.version, endpoint.run_id

@@ -1,0 +1,160 @@
+"""What the planner does about a finished run or an edit, without a model. Pure."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from uuid import UUID
+
+from msgspec.structs import replace
+
+from pacewise import conditions
+from pacewise.plans import Attention, Owner, RuleState, Watching, digest
+from pacewise.records import Run, ToolCall
+from planner import rules, tools, watching
+from planner.board import Board
+from planner.calls import AUTHORS, Call, ClearHints, Refused
+from planner.occasion import Occasion, occasion
+
+TRIGGERS = {"run": "a run", "sibling": "a sibling's run", "edit": "an edit"}
+
+
+def after_run(board: Board, run: Run) -> None:
+    source = run.endpoint_id
+    board.answers[source] = [run, *board.answers.get(source, [])[:1]]
+    align(board, source)
+    plan = board.plans[source]
+    seen = occasion(board, source, "run", source)
+    tools.pay(board, source)
+    _follow_rules(board, seen)
+    if plan.watching:
+        _follow_watch(board, plan.watching, seen, run)
+    for listener in board.listeners(source):
+        align(board, listener)
+        _follow_rules(board, occasion(board, listener, "sibling", source))
+
+
+def after_edit(board: Board, source: UUID) -> None:
+    """New rules are tried on the latest reading, so that nobody has to wait for the next."""
+    align(board, source)
+    seen = occasion(board, source, "edit", source)
+    if (board.latest(source) or seen.variables["siblings"]) and not seen.stale:
+        _follow_rules(board, seen)
+
+
+def align(board: Board, source: UUID) -> None:
+    """Bring the plan into line with the spec, and take back what no longer has a basis."""
+    endpoint, plan = board.endpoints[source], board.plans[source]
+    spec = endpoint.spec
+    on = spec.adapt and not endpoint.archived_at
+    description = digest(spec.description) if on and spec.description else 0
+    standing, watch = plan.standing, spec.watch if on else None
+    if standing and (description != plan.description or standing.expires_at <= board.now):
+        standing = None
+    wanted = [(rule, False) for rule in spec.rules if on]
+    wanted += [(rule, True) for rule in (standing.rules if standing else ())]
+
+    taken_back: list[Call] = []
+    if not on:
+        reason = "the endpoint is archived" if spec.adapt else "adapt is false"
+        taken_back.append(ClearHints(owner=Owner(source, "rule"), reason=reason, everyone=True))
+    if wanted != [(state.rule, state.standing) for state in plan.rules]:
+        known = {(state.rule, state.standing): state for state in plan.rules}
+        board.remember(source, rules=tuple(known.get(each) or RuleState(*each) for each in wanted))
+        board.listen(source)
+        taken_back += _removed(source, [state for key, state in known.items() if key not in wanted])
+    if watch != (plan.watching.watch if plan.watching else None):
+        board.remember(source, watching=Watching(watch) if watch else None)
+        taken_back.append(ClearHints(owner=Owner(source, "watch"), reason="watch was changed or removed"))
+    if description != plan.description:
+        board.remember(source, description=description, attention=Attention(asked=plan.attention.asked))
+        taken_back += [
+            ClearHints(owner=Owner(source, "model"), target=name, reason="the description changed")
+            for name in (None, *plan.attention.targets)
+        ]
+    if standing is not plan.standing:
+        board.remember(source, standing=standing)
+    for call in taken_back:
+        if done := tools.apply(board, call):
+            board.record(source, AUTHORS[call.owner.voice], TRIGGERS["edit"], [done], _sentence(call.reason))
+
+
+def _removed(source: UUID, states: list[RuleState]) -> Iterator[Call]:
+    for state in states:
+        reason = f"the rule {state.rule.when} is gone"
+        yield ClearHints(owner=rules.owner_of(source, state), target=state.rule.target, reason=reason)
+
+
+def _follow_rules(board: Board, seen: Occasion) -> None:
+    source = seen.endpoint.id
+    before = board.plans[source].rules
+    if not before:
+        return
+    verdicts = rules.evaluate(before, seen)
+    states = [verdict.state for verdict in verdicts]
+    for standing in (False, True):
+        places = [place for place, state in enumerate(states) if state.standing == standing]
+        # A hint that is replaced need not be cleared first.
+        places.sort(key=lambda place: isinstance(verdicts[place].call, ClearHints))
+        calls: list[ToolCall] = []
+        reasons, warnings = [], []
+        for place in places:
+            state, call = states[place], verdicts[place].call
+            try:
+                if call and (done := tools.apply(board, call)):
+                    calls.append(done)
+                    if isinstance(call, ClearHints):
+                        reasons.append(f"{call.reason}.")
+                    else:
+                        reasons.append(_held(state))
+                        states[place] = replace(state, fired_at=board.now)
+            except Refused as refusal:
+                states[place] = replace(state, acting=False, note=str(refusal))
+                if before[place].note != str(refusal):
+                    warnings.append(f"{state.rule.when} holds, but {refusal}.")
+            if (
+                state.result == "error"
+                and not _too_early(state.rule.when, seen)
+                and _newly(before[place], state)
+            ):
+                warnings.append(f"{state.rule.when} cannot be evaluated: {state.note}.")
+        if calls or warnings:
+            reasoning = " ".join(reasons) or "Nothing was changed."
+            board.record(
+                source, "model" if standing else "rule", TRIGGERS[seen.kind], calls, reasoning, warnings
+            )
+    board.remember(source, rules=tuple(states))
+
+
+def _held(state: RuleState) -> str:
+    streak = f" for {state.rule.after} runs in a row" if state.rule.after > 1 else ""
+    return f"{'The standing rule ' if state.standing else ''}{state.rule.when} held{streak}."
+
+
+def _newly(before: RuleState, after: RuleState) -> bool:
+    """An error that only quotes another value is the same error."""
+    return before.result != "error" or (before.note or "")[:12] != (after.note or "")[:12]
+
+
+def _too_early(source: str, seen: Occasion) -> bool:
+    """A condition that fails only because a run has yet to happen deserves no warning."""
+    used = conditions.mentions(source)
+    unrun = seen.endpoint.pace.state.last_started_at is None and used != {"siblings"}
+    return unrun or ("previous" in used and seen.variables["previous"] is None)
+
+
+def _follow_watch(board: Board, before: Watching, seen: Occasion, run: Run) -> None:
+    source = seen.endpoint.id
+    after, call = watching.evaluate(before, seen, run)
+    board.remember(source, watching=after)
+    done = None
+    with suppress(Refused):
+        done = None if seen.stale else tools.apply(board, call)
+    newly = after.error and not before.error
+    warnings = [f"{after.watch.value} cannot be watched: {after.error}."] if newly else []
+    if done or warnings:
+        board.record(
+            source, "watch", TRIGGERS["run"], [done] if done else [], _sentence(call.reason), warnings
+        )
+
+
+def _sentence(text: str | None) -> str:
+    return f"{(text or '').rstrip('.')}."

@@ -1,0 +1,148 @@
+"""From a reading to the tool calls that the rules ask for. Pure."""
+
+import time
+from collections.abc import Sequence
+from datetime import timedelta
+from functools import lru_cache
+from uuid import UUID
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from pacewise import conditions, readings
+from pacewise.conditions import ConditionError
+from pacewise.model.storable import storable
+from pacewise.pacing import ONE_SHOT_TTL_MINUTES
+from pacewise.plans import Owner, RuleState, digest
+from pacewise.spec import Rule
+from planner.calls import Call, ClearHints, PauseUntil, ProposeInterval, ProposeNextTime
+from planner.occasion import MS, SLACK, Occasion, without_headers
+
+MOST_CPU_SECONDS = 1.0  # for all the rules of one endpoint at one reading
+EVENT_LIFE = timedelta(hours=24)
+_digest = lru_cache(maxsize=4096)(digest)
+
+
+class Verdict(Struct, frozen=True):
+    state: RuleState
+    call: Call | None = None
+
+
+def owner_of(source: UUID, state: RuleState) -> Owner:
+    return Owner(source, "standing" if state.standing else "rule", _digest(state.rule))
+
+
+def evaluate(states: Sequence[RuleState], seen: Occasion) -> list[Verdict]:
+    """One verdict for each rule. The first that has held for long enough wins its target."""
+    verdicts: list[Verdict] = []
+    won: set[str] = set()
+    paced: set[str] = set()
+    give_up = time.thread_time() + MOST_CPU_SECONDS
+    for before in states:
+        rule, concerned = before.rule, _concerns(before, seen)
+        state = _read(before, seen, late=time.thread_time() > give_up) if concerned else before
+        target = rule.target or seen.endpoint.spec.name
+        holds = state.result == "matched" and max(state.streak, 1) >= rule.after
+        # A hint lasts while its rule matches, even if a rule of another kind has come before it this time.
+        wins = holds and (target not in won or (state.acting and target not in paced))
+        if holds:
+            won.add(target)
+        if wins and rule.interval_ms:
+            paced.add(target)
+
+        if seen.stale and not (rule.run_now and is_event(rule)):
+            verdicts.append(Verdict(state))
+        elif wins and (concerned or rule.interval_ms):
+            verdicts.append(_fire(before, state, seen))
+        else:
+            if holds and not wins:
+                state = replace(state, note="an earlier rule for the same endpoint matched")
+            verdicts.append(_let_go(state, seen))
+    return verdicts
+
+
+def is_event(rule: Rule) -> bool:
+    """A condition on `previous` tells of something that happened once; any other, of how things are."""
+    return "previous" in conditions.mentions(rule.when)
+
+
+def _concerns(state: RuleState, seen: Occasion) -> bool:
+    if seen.kind == "edit":
+        return state.result == "pending" and not state.rule.run_now
+    if seen.kind == "sibling":
+        names = readings.siblings_named([state.rule.when])
+        return names is None or seen.sibling in names
+    return True
+
+
+def _read(state: RuleState, seen: Occasion, *, late: bool) -> RuleState:
+    try:
+        if late:
+            raise ConditionError(f"the rules before it used up {MOST_CPU_SECONDS:g} s")
+        variables = without_headers(seen.variables) if state.standing else seen.variables
+        matched = conditions.holds(state.rule.when, variables)
+    except ConditionError as error:
+        return replace(state, result="error", streak=0, note=storable(str(error)[:300]))
+    if not matched:
+        return replace(state, result="unmatched", streak=0, note=None)
+    streak = min(state.streak + (seen.kind == "run"), state.rule.after)
+    return replace(state, result="matched", streak=streak, note=None)
+
+
+def _let_go(state: RuleState, seen: Occasion) -> Verdict:
+    if not state.acting or state.rule.ttl_ms:
+        return Verdict(replace(state, acting=False))
+    cause = "gave way to an earlier rule" if state.result == "matched" else "no longer holds"
+    call = ClearHints(
+        owner=owner_of(seen.endpoint.id, state),
+        target=state.rule.target,
+        reason=f"{state.rule.when} {cause}",
+        slots=("interval_hint",),
+    )
+    return Verdict(replace(state, acting=False), call)
+
+
+def _fire(before: RuleState, state: RuleState, seen: Occasion) -> Verdict:
+    rule = state.rule
+    if rule.run_now and not _triggers(before, seen):
+        return Verdict(state)
+    if state.acting:
+        return Verdict(state, _call(state, seen))
+    if rule.cooldown_ms and state.fired_at and seen.now < state.fired_at + rule.cooldown_ms * MS:
+        return Verdict(replace(state, note="its cooldown has not ended"))
+    return Verdict(replace(state, acting=bool(rule.interval_ms)), _call(state, seen))
+
+
+def _triggers(before: RuleState, seen: Occasion) -> bool:
+    """A reading is looked at again whenever a sibling answers, and must not ask for a run each time."""
+    rule = before.rule
+    if conditions.mentions(rule.when) == {"siblings"}:
+        return seen.kind == "sibling"
+    repeats = bool(rule.cooldown_ms) and not is_event(rule)
+    return seen.kind == "run" or before.result != "matched" or repeats
+
+
+def _call(state: RuleState, seen: Occasion) -> Call:
+    rule, name = state.rule, seen.endpoint.spec.name
+    owner, own = owner_of(seen.endpoint.id, state), rule.target in (None, name)
+    target, reason = (None, rule.when) if own else (rule.target, f"{name}: {rule.when}"[:1000])
+    if rule.interval_ms:
+        until = seen.at + rule.ttl_ms * MS if rule.ttl_ms else seen.next_reading(rule.interval_ms, own=own)
+        slack = timedelta() if rule.ttl_ms else SLACK
+        return ProposeInterval(
+            owner=owner, target=target, reason=reason, interval_ms=rule.interval_ms, until=until, slack=slack
+        )
+    if rule.run_now:
+        event = is_event(rule)
+        life = EVENT_LIFE if event else timedelta(minutes=ONE_SHOT_TTL_MINUTES)
+        return ProposeNextTime(
+            owner=owner,
+            target=target,
+            reason=reason,
+            at=seen.now,
+            until=seen.at + (rule.ttl_ms * MS if rule.ttl_ms else life),
+            chain=seen.chain,
+            own_run=event,
+        )
+    end = seen.at + rule.pause_ms * MS if rule.pause_ms else None
+    return PauseUntil(owner=owner, target=target, reason=reason, until=end)
