@@ -9,6 +9,7 @@ from litestar.exceptions import HTTPException, NotFoundException, ValidationExce
 from api.state import AnyRequest
 from pacewise.errors import Conflict, FieldError, Forbidden, Invalid, NotFound, SetupError, Unavailable
 from pacewise.fields import Record
+from pacewise.service import report_outage
 
 MEDIA_TYPE = "application/problem+json"
 _STATUSES = {Invalid: 422, NotFound: 404, Forbidden: 403, Conflict: 409, Unavailable: 503, SetupError: 503}
@@ -48,7 +49,7 @@ def problem_of(request: AnyRequest, error: Exception) -> Problem:
         )
         errors = (FieldError("body", detail),)
     if isinstance(error, Unavailable):  # its own message may name hosts and users
-        log.warning("database_unavailable", error=detail)
+        report_outage("api", error)
         detail = "the database cannot be reached; try again"
     if status is None or status == 500:
         log.error("request_failed", method=request.method, path=request.url.path, exc_info=error)

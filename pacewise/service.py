@@ -17,6 +17,7 @@ from pacewise.store.database import Database
 RETRY_SECONDS = 0.5
 QUIET_SECONDS = 30  # between log lines about one outage
 log = structlog.get_logger()
+_quiet_until: dict[str, float] = {}
 _steps: dict[object, tuple[str, float]] = {}  # for each loop that is in a step: its name, and since when
 
 
@@ -30,6 +31,12 @@ async def open_database(settings: Settings, *, size: int = 10, tuning: str = "")
         yield db
 
 
+def report_outage(name: str, error: Unavailable) -> None:
+    if time.monotonic() >= _quiet_until.get(name, 0):
+        _quiet_until[name] = time.monotonic() + QUIET_SECONDS
+        log.warning("database_unavailable", loop=name, error=str(error))
+
+
 async def repeat(
     name: str, step: Callable[[], Awaitable[float | None]], seconds: float, wake: asyncio.Event | None = None
 ) -> None:
@@ -38,15 +45,12 @@ async def repeat(
     An unreachable database is waited out. Any other error ends the loop, and with it the process.
     """
     wake = wake or asyncio.Event()
-    reported = -float(QUIET_SECONDS)
     while True:
         wake.clear()
         try:
             wait = await _watched(name, step)
         except Unavailable as error:
-            if time.monotonic() - reported >= QUIET_SECONDS:
-                reported = time.monotonic()
-                log.warning("database_unavailable", loop=name, error=str(error))
+            report_outage(name, error)
             await asyncio.sleep(RETRY_SECONDS)
         else:
             await database.wait(wake, seconds if wait is None else min(wait, seconds))

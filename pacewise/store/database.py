@@ -38,7 +38,7 @@ class Sql(Protocol):
     async def execute(self, query: str, /, *args: Any) -> str: ...
 
 
-class _Connection(asyncpg.Connection):  # type: ignore[type-arg]
+class _Connection(asyncpg.Connection):
     opened_at: float
 
 
