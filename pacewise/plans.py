@@ -66,7 +66,7 @@ class Field(Value, frozen=True, array_like=True):
     settled: int = 1  # readings since then
     noise: float = 0  # the mean step from one reading to the next
     seen: int = 1
-    churn: int = 0  # readings in a row at which it changed
+    churn: int = 0  # rises when it changes, and falls when it does not
 
 
 class Usual(Value, frozen=True):

@@ -1,22 +1,24 @@
 """Takes signals in batches. A batch is consumed in the transaction that stores all that follows from it."""
 
+import asyncio
 import time
 
 import structlog
 
-from pacewise.store import signal_batches
-from pacewise.store.database import Database
+from pacewise.store import plans, signal_batches
+from pacewise.store.database import Database, Sql
 from pacewise.store.signal_batches import Signal
 from planner import live, looks, metrics
 from planner.board import Board
+from planner.model import attention
 
 MOST_SECONDS = 0.2  # of work on one batch; the rest of it is left for the next
 BUSY_SECONDS = 0.05
 log = structlog.get_logger()
 
 
-async def run_once(db: Database) -> float | None:
-    """How soon to look again, if sooner than usual."""
+async def run_once(db: Database, ask: asyncio.Event | None = None) -> float | None:
+    """How soon to look again, if sooner than usual. `ask` wakes the model's loop, where there is one."""
     if not await signal_batches.waiting(db):
         return None
     async with db.transaction() as transaction:
@@ -29,29 +31,54 @@ async def run_once(db: Database) -> float | None:
         def work(board: Board) -> None:
             give_up = time.monotonic() + MOST_SECONDS
             for place, signal in enumerate(batch):
-                _look(board, signal)
+                _look(board, signal, with_model=ask is not None)
                 if time.monotonic() > give_up:
                     del batch[place + 1 :]
 
         board = await live.commit(transaction, snapshot, work) if snapshot[0] else None
+        if board and board.news:
+            await _spread(transaction, board)
         await signal_batches.remove(transaction, batch)
     if board:
         metrics.count(board)
         for signal in batch:
             if signal.run and signal.run.finished_at:
                 metrics.reaction.observe((board.now - signal.run.finished_at).total_seconds())
+        if ask and (board.news or any(plan.attention.causes for plan in board.plans.values())):
+            ask.set()
     return 0
 
 
-def _look(board: Board, signal: Signal) -> None:
-    if signal.endpoint_id not in board.endpoints:
+def _look(board: Board, signal: Signal, *, with_model: bool) -> None:
+    source = signal.endpoint_id
+    if source not in board.endpoints:
         return
     try:
         if signal.run:
             looks.after_run(board, signal.run)
+            if with_model and (signal.described or board.plans[source].description):
+                attention.after_run(board, signal.run)
         else:
-            looks.after_edit(board, signal.endpoint_id)
+            looks.after_edit(board, source)
+            if with_model:
+                attention.after_edit(board, source)
     except Exception as error:
-        log.exception("reading_failed", endpoint=str(signal.endpoint_id))
+        log.exception("reading_failed", endpoint=str(source))
         warning = f"The planner failed on this reading with {type(error).__name__}; its log has the details."
-        board.record(signal.endpoint_id, "rule", "a run", [], "The reading was passed over.", [warning])
+        board.record(source, "rule", "a run", [], "The reading was passed over.", [warning])
+
+
+async def _spread(transaction: Sql, changed: Board) -> None:
+    """Have the model asked about the siblings of endpoints that have changed."""
+    news = dict(changed.news)
+    siblings = await plans.described(transaction, list(news), attention.MOST_WOKEN)
+
+    def work(board: Board) -> None:
+        for source, text in news.items():
+            endpoint = changed.endpoints[source]
+            for sibling, _ in siblings:
+                if sibling.job_id == endpoint.job_id and sibling.id != source:
+                    attention.after_news(board, endpoint.spec.name, text, sibling.id)
+
+    if siblings:
+        await live.commit(transaction, ({each[0].id: each for each in siblings}, {}), work)

@@ -36,6 +36,11 @@ class Board:
             self.listen(endpoint.id)
         self.now: datetime = max(endpoint.now for endpoint in self.endpoints.values())
 
+    def copy(self) -> "Board":
+        board = Board(((each, self.plans[key]) for key, each in self.endpoints.items()), self.answers)
+        board.now = self.now
+        return board
+
     def names(self, source: UUID) -> dict[str, UUID]:
         """The endpoints of its job, itself among them."""
         return self._names.get(self.endpoints[source].job_id, {})

@@ -1,6 +1,6 @@
 """Fills a board from the database, and writes back what changed on it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from uuid import UUID
 
 from pacewise import conditions, readings
@@ -14,11 +14,8 @@ from planner.board import Board
 Snapshot = tuple[dict[UUID, Planned], dict[UUID, list[Run]]]
 
 
-async def load(transaction: Sql, ids: set[UUID], edited: set[UUID], more: Iterable[str] = ()) -> Snapshot:
-    """These endpoints with all that their rules read or steer, in three statements at most.
-
-    `more` names further siblings of theirs.
-    """
+async def load(transaction: Sql, ids: set[UUID], edited: set[UUID], *, whole_job: bool = False) -> Snapshot:
+    """These endpoints with all that their rules read or steer, in three statements at most."""
     planned = {each[0].id: each for each in await plans.with_listeners(transaction, ids)}
     counts = dict.fromkeys(edited, 2)
     read: set[tuple[UUID, str]] = set()
@@ -27,7 +24,9 @@ async def load(transaction: Sql, ids: set[UUID], edited: set[UUID], more: Iterab
         sources = _conditions(endpoint, plan)
         names = readings.siblings_named(sources)
         read |= {(endpoint.job_id, name) for name in ([EVERY_SIBLING] if names is None else names)}
-        steered |= {(endpoint.job_id, name) for name in (*_targets(endpoint, plan), *more)}
+        steered |= {(endpoint.job_id, name) for name in _targets(endpoint, plan)}
+        if whole_job:
+            read.add((endpoint.job_id, EVERY_SIBLING))
         if any(conditions.mentions(source) & {"previous", "siblings"} for source in sources):
             counts[endpoint.id] = 2
     wanted = {each for each in read | steered if "\0" not in each[1]}

@@ -1,25 +1,31 @@
 """The planner's process."""
 
 import asyncio
+from contextlib import AsyncExitStack
 
-from pacewise.model.settings import model_settings
+from pacewise.model.settings import model_of, model_settings
 from pacewise.service import alongside, open_database, present, repeat
 from pacewise.settings import Settings
 from pacewise.store import signals, usage
 from planner import batches
+from planner.model.loop import Analyst
 
 
 async def serve(settings: Settings, stop: asyncio.Event) -> None:
-    limits = model_settings(settings)
-    async with open_database(settings) as db:
-        setup = usage.Setup(
-            settings.model or None, limits.tenant_tokens_per_day, limits.endpoint_tokens_per_day
-        )
+    limits, model = model_settings(settings), model_of(settings)
+    setup = usage.Setup(settings.model or None, limits.tenant_tokens_per_day, limits.endpoint_tokens_per_day)
+    async with AsyncExitStack() as exits:
+        db = await exits.enter_async_context(open_database(settings))
         await usage.announce(db, setup)
-        wake = asyncio.Event()
-        loops = [
-            db.listen(signals.CHANNEL, wake.set),
-            repeat("signals", lambda: batches.run_once(db), db.poll_seconds, wake),
-        ]
+        loops, wake, ask = [], asyncio.Event(), None
+        if model:
+            # Its own connections, so that however many analyses wait for one, the rules do not.
+            own = await exits.enter_async_context(open_database(settings, size=4))
+            analyst = Analyst(own, model, setup, limits.model_concurrency, settings.lease_seconds)
+            exits.push_async_callback(analyst.close)
+            loops.append(repeat("model", analyst.run_once, 1, analyst.wake))
+            ask = analyst.wake
+        loops.append(db.listen(signals.CHANNEL, wake.set))
+        loops.append(repeat("signals", lambda: batches.run_once(db, ask), db.poll_seconds, wake))
         async with present(db, "planner"), alongside(*loops):
             await stop.wait()

@@ -1,0 +1,48 @@
+"""Tries a schedule on recorded readings."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cli.options import DURATION, json_option
+
+FILE = click.Path(dir_okay=False, path_type=Path)
+
+
+@click.command()
+@click.argument("trace", required=False, metavar="[TRACE.csv]", type=FILE)
+@click.option(
+    "--endpoint", metavar="NAME", help="Replay this endpoint's stored history, with its own settings."
+)
+@click.option("--every", type=DURATION, help="The baseline interval.")
+@click.option("--min", "shortest", type=DURATION, help="The minimum interval.")
+@click.option("--max", "longest", type=DURATION, help="The maximum interval.")
+@click.option("--above", type=float, help="Watch for a value above this.")
+@click.option("--below", type=float, help="Watch for a value below this.")
+@click.option("--changes", is_flag=True, help="Watch for changes of the value.")
+@click.option(
+    "--value", metavar="EXPR", help="What to watch, such as body.depth.  [default: the value column]"
+)
+@click.option("--rules", type=FILE, help="Follow the rules in this YAML or JSON list in place of watch.")
+@click.option("--plot", type=FILE, metavar="FILE.svg", help="Draw both schedules.")
+@click.option("--time-column", metavar="NAME", help="The CSV's column of times.")
+@click.option("--value-column", metavar="NAME", help="The CSV's column of values.")
+@click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="For dates like 01/02/2030.")
+@click.option("--time-format", metavar="FORMAT", help="A strptime format, for times in no usual form.")
+@click.option("--decimal", type=click.Choice(["point", "comma"]), help="The decimal mark.")
+@click.option("--encoding", metavar="NAME", help="The CSV's character encoding.")
+@json_option
+def replay(as_json: bool, plot: Path | None, **options: Any) -> None:
+    """Try watch or rules on a trace, beside a fixed schedule. A CSV needs no server."""
+    from cli import replaying
+    from planner.traces import TraceError
+
+    if (options["trace"] is None) == (options["endpoint"] is None):
+        raise click.UsageError("give either a CSV file or --endpoint NAME")
+    if (options["above"] is not None) + (options["below"] is not None) + options["changes"] > 1:
+        raise click.UsageError("give only one of --above, --below and --changes")
+    try:
+        replaying.report(replaying.Options(**options), plot, as_json)
+    except TraceError as error:
+        raise click.ClickException(str(error)) from None

@@ -1,0 +1,212 @@
+"""Gathers what `pacewise replay` runs on, and prints how it went."""
+
+import math
+from collections.abc import Sequence
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import click
+import msgspec
+from msgspec import Struct
+from msgspec.structs import replace
+
+from cli.output import plain, print_json, print_table, say
+from pacewise import validation
+from pacewise.durations import format_duration, roughly
+from pacewise.errors import Invalid
+from pacewise.parsing import parse
+from pacewise.records import Run
+from pacewise.spec import BASELINES, EndpointSpec, Watch
+from planner import scores
+from planner.replay import answers_of, replay, trace_of
+from planner.simulation import Answer
+from planner.traces import MOST_ROWS, Trace, TraceError, read_trace
+
+MOST_RULE_BYTES = 2**20
+KEPT = (*BASELINES[:2], "timezone", "minIntervalMs", "maxIntervalMs", "rules", "watch")
+FLAGS = {
+    "baselineIntervalMs": "--every",
+    "minIntervalMs": "--min",
+    "maxIntervalMs": "--max",
+    "watch.value": "--value",
+}
+
+
+class Options(Struct, frozen=True, kw_only=True):
+    trace: Path | None
+    endpoint: str | None
+    every: int | None
+    shortest: int | None
+    longest: int | None
+    above: float | None
+    below: float | None
+    changes: bool
+    value: str | None
+    rules: Path | None
+    time_column: str | None
+    value_column: str | None
+    date_order: str | None
+    time_format: str | None
+    decimal: str | None
+    encoding: str | None
+
+
+def report(options: Options, plot: Path | None, as_json: bool) -> None:
+    spec, trace, answers = _from_file(options.trace, options) if options.trace else _from_history(options)
+    watch = spec.watch or Watch(value=trace.name)
+    limits: dict[str, Any] = {"above": watch.above, "below": watch.below, "changes": watch.changes}
+    # Beside --rules, a limit only says what to score.
+    played = replace(spec, watch=None) if options.rules else spec
+    result = replay(played, trace.times, answers)
+    baseline = (
+        replay(replace(spec, watch=None, rules=()), trace.times, answers).calls
+        if spec.baseline_cron
+        else None
+    )
+    schedules = {
+        "adaptive": result.calls,
+        "fixed": baseline or _fixed(trace, spec.baseline_interval_ms or 0),
+        "even": scores.even_calls(trace, len(result.calls)),
+    }
+    figures = {name: scores.score(trace, calls, **limits) for name, calls in schedules.items()}
+    label = "Rules" if played.rules else "Watch" if played.watch else "Baseline"
+    if plot:
+        from planner.plot import draw
+
+        try:
+            plot.write_text(
+                draw(trace, result.calls, schedules["fixed"], label=label, **limits), encoding="utf-8"
+            )
+        except OSError as error:
+            raise TraceError(f"cannot write {plot}: {error.strerror}") from None
+    warnings = result.warnings + (
+        [f"Rows left out for having no value: {trace.skipped}."] if trace.skipped else []
+    )
+    if as_json:
+        return print_json(
+            msgspec.to_builtins({"calls": result.calls, "scores": figures, "warnings": warnings})
+        )
+    for warning in warnings:
+        click.echo(f"Warning: {plain(warning)}", err=True)
+    length = format_duration((trace.times[-1] - trace.times[0]).total_seconds() * 1000, parts=2)
+    say(f"{len(trace.times):,} readings of {trace.name} over {length}.")
+    return _print(figures, [label, "Fixed, at the baseline", "Fixed, as many calls"], spec.watch)
+
+
+def _print(figures: dict[str, scores.Score], labels: list[str], watch: Watch | None) -> None:
+    events = "CHANGES" if watch and watch.changes else "BREACHES"
+    head = ["SCHEDULE", "CALLS", f"{events} SEEN", "CALLS THAT SAW ONE", "MEAN DELAY"][: 5 if watch else 2]
+    rows = [
+        (label, f"{each.calls:,}", f"{each.seen:,} of {each.events:,}", f"{each.hits:,}",
+         "" if each.mean_delay_ms is None else roughly(each.mean_delay_ms))[: len(head)]
+        for label, each in zip(labels, figures.values(), strict=True)
+    ]  # fmt: skip
+    print_table(head, rows)
+    if not watch:
+        say("Give --above, --below or --changes to see what each schedule would have caught.")
+
+
+def _fixed(trace: Trace, every_ms: int) -> list[datetime]:
+    try:
+        return scores.fixed_calls(trace, every_ms)
+    except ValueError as error:
+        raise TraceError(str(error)) from None
+
+
+def _from_file(path: Path, options: Options) -> tuple[EndpointSpec, Trace, Sequence[Answer]]:
+    spec = _spec({}, options, options.value or "body.value")
+    trace = read_trace(
+        path,
+        needs="rows"
+        if options.rules or options.value or not spec.watch
+        else "values"
+        if options.changes
+        else "numbers",
+        time_column=options.time_column,
+        value_column=options.value_column,
+        date_order=options.date_order,
+        time_format=options.time_format,
+        decimal=options.decimal,
+        encoding=options.encoding,
+    )
+    answers = answers_of(trace)
+    return spec, trace_of(options.value, trace.times, answers) if options.value else trace, answers
+
+
+def _from_history(options: Options) -> tuple[EndpointSpec, Trace, Sequence[Answer]]:
+    from cli.client import PAGE, connect
+
+    client = connect()
+    stored = client.endpoint(options.endpoint or "")
+    value = options.value or stored.get("watch", {}).get("value")
+    spec = _spec({name: stored[name] for name in KEPT if name in stored}, options, value)
+    runs: list[Run] = []
+    while len(runs) < MOST_ROWS and (
+        page := client.get(f"/endpoints/{stored['id']}/readings", limit=PAGE, offset=len(runs))["readings"]
+    ):
+        runs += msgspec.convert(page, list[Run])
+    if len(runs) < 2:
+        raise TraceError(f"{stored['name']!r} has fewer than two runs to replay; let it run first")
+    times = [run.started_at for run in runs]
+    answers = [
+        Answer(run.response_body, run.status, run.status_code, run.response_headers, run.duration_ms or 0)
+        for run in runs
+    ]
+    return spec, trace_of(value or "body", times, answers), answers
+
+
+def _spec(fields: dict[str, Any], options: Options, value: str | None) -> EndpointSpec:
+    """The options over an endpoint's own fields."""
+    if options.every is not None:
+        fields |= {"baselineCron": None, "baselineIntervalMs": options.every}
+    if not any(fields.get(name) is not None for name in BASELINES):
+        raise click.UsageError("give the baseline with --every, such as --every 5m")
+    given = {"minIntervalMs": options.shortest, "maxIntervalMs": options.longest}
+    fields |= {name: span for name, span in given.items() if span is not None}
+    limits = [limit for limit in (options.above, options.below) if limit is not None]
+    if not all(map(math.isfinite, limits)):
+        raise click.UsageError("a limit must be a finite number")
+    if limits or options.changes:
+        if not value:
+            raise click.UsageError(
+                "this endpoint has no watch; say what to watch with --value, such as body.depth"
+            )
+        fields["watch"] = {
+            "value": value,
+            "above": options.above,
+            "below": options.below,
+            "changes": options.changes,
+        }
+    elif "watch" in fields:
+        fields["watch"] |= {"value": value}
+    if options.rules:
+        fields["rules"] = _read_rules(options.rules)
+    try:
+        spec = parse(fields | {"name": "replay", "url": "http://replay.invalid"}, EndpointSpec)
+        validation.refuse(validation.spec_errors(spec, datetime.now().astimezone()))
+    except Invalid as error:
+        message = str(error).replace(">= 1000", ">= 1000 ms")
+        for field, flag in FLAGS.items():
+            message = message.replace(field, flag)
+        raise TraceError(message) from None
+    return replace(spec, rules=tuple(rule for rule in spec.rules if not rule.target or options.rules))
+
+
+def _read_rules(path: Path) -> Any:
+    import yaml
+
+    try:
+        with path.open("rb") as file:
+            text = file.read(MOST_RULE_BYTES + 1)
+        if len(text) > MOST_RULE_BYTES:
+            raise TraceError(f"{path} is larger than 1 MB")
+        found = yaml.safe_load(text)
+    except (OSError, yaml.YAMLError, RecursionError) as error:
+        raise TraceError(f"cannot read {path}: {error}") from None
+    rules = found.get("rules") if isinstance(found, dict) else found
+    if not isinstance(rules, list):
+        raise TraceError(
+            f"{path} must hold a list of rules, such as [{{when: body.value > 9, intervalMs: 60000}}]"
+        )
+    return rules

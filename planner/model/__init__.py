@@ -1,0 +1,1 @@
+"""The model: when it is asked, what it is told, and what it may do."""

@@ -1,0 +1,134 @@
+"""One analysis by the model: begun on a board, held with no lock, and concluded on a board."""
+
+import time
+from datetime import datetime, timedelta
+from uuid import UUID
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from pacewise.model import Conversation, Model, converse, estimate_tokens
+from pacewise.records import ToolCall
+from planner import looks
+from planner.board import Board
+from planner.calls import PauseUntil, ProposeInterval, Refused
+from planner.model import prompt
+from planner.model.attention import BURST, MOST_CAUSES, attend, next_turn
+from planner.model.desk import Desk, ReadHistory, SetRules, Step, carry_out
+from planner.model.prompt import Background
+
+MOST_REQUESTS = 6
+MOST_TOKENS = 30_000
+REVIEW = timedelta(hours=24)
+FIRST_BACKOFF = timedelta(seconds=15)
+LONGEST_BACKOFF = timedelta(hours=1)
+
+
+class Finding(Struct, frozen=True):
+    description: int  # the digest of the one that the model was following
+    causes: tuple[str, ...]
+    conversation: Conversation
+    steps: list[Step]
+    reasoning: str
+    duration_ms: int
+
+
+def begin(board: Board, source: UUID) -> None:
+    """What happens from here on is cause for another analysis."""
+    looks.align(board, source)
+    attention = board.plans[source].attention
+    taken = tuple(dict.fromkeys((*attention.taken, *attention.causes)))[-MOST_CAUSES:]
+    attend(board, source, causes=(), taken=taken, ask_at=attention.ask_at if taken else None)
+
+
+async def hold(
+    model: Model,
+    board: Board,
+    source: UUID,
+    background: Background,
+    history: ReadHistory,
+    budget: int = MOST_TOKENS,
+) -> Finding:
+    """Leaves `board` as it is."""
+    started, plan = time.monotonic(), board.plans[source]
+    desk = Desk(board.copy(), source, background.recent, history)
+    tools = desk.tools()
+    # The rest of the window is for the model's calls and their results.
+    room = model.context_tokens * 7 // 10 - estimate_tokens([tool.definition() for tool in tools])
+    talk = await converse(
+        model,
+        prompt.messages(board, source, background, room),
+        tools,
+        max_steps=MOST_REQUESTS,
+        max_tokens=min(budget, MOST_TOKENS),
+        timeout_s=3 * model.timeout_s,
+    )
+    reasoning = (desk.reasoning or talk.text or "The model gave no reasoning.")[:4000]
+    duration_ms = round((time.monotonic() - started) * 1000)
+    return Finding(plan.description, plan.attention.taken, talk, desk.steps, reasoning, duration_ms)
+
+
+def conclude(board: Board, source: UUID, finding: Finding, *, leased: bool = True) -> None:
+    talk = finding.conversation
+    warnings = [*talk.warnings, *filter(None, [talk.error])]
+    looks.align(board, source)
+    if not leased:
+        warnings.append("Nothing was changed, since another planner had taken this analysis over.")
+    elif board.plans[source].description != finding.description:
+        warnings.append("Nothing was changed, since the endpoint was edited during the analysis.")
+    else:
+        for step in finding.steps:
+            try:
+                carry_out(board, source, step)
+            except Refused as refusal:
+                warnings.append(f"A call was refused when the analysis ended: {refusal}.")
+        _plan_next(board, source, finding)
+    calls = [ToolCall(tool=call.tool, args=call.args, result=call.result) for call in talk.tool_calls]
+    trigger = "; ".join(finding.causes)
+    board.record(
+        source,
+        "model",
+        trigger,
+        calls,
+        finding.reasoning,
+        warnings,
+        tokens=talk.total_tokens,
+        duration_ms=finding.duration_ms,
+    )
+
+
+def _plan_next(board: Board, source: UUID, finding: Finding) -> None:
+    talk, before = finding.conversation, board.plans[source].attention
+    if talk.error:
+        backoff = min(FIRST_BACKOFF * 2 ** min(before.faults, 10), LONGEST_BACKOFF)
+        wait = max(backoff, timedelta(seconds=talk.retry_after or 0))
+        attend(board, source, faults=before.faults + 1, silence=talk.error, ask_at=board.now + wait)
+        return
+    asked = (*before.asked, board.now)[-BURST:]
+    again = (
+        next_turn(replace(before, asked=asked), board.now)
+        if before.causes
+        else {"ask_at": None, "silence": None}
+    )
+    attend(
+        board, source, taken=(), asked=asked, faults=0, review_at=_review_at(board, source, finding), **again
+    )
+
+
+def _review_at(board: Board, source: UUID, finding: Finding) -> datetime:
+    """Daily, shortly before its rules expire, and when a hint or pause of its own runs out."""
+    plan, times = board.plans[source], [board.now + REVIEW]
+    if plan.standing:
+        times.append(plan.standing.expires_at - (plan.standing.expires_at - board.now) / 10)
+        if (
+            not any(isinstance(step, SetRules) for step in finding.steps)
+            and "a review is due" in finding.causes
+        ):
+            times[-1] = plan.standing.expires_at  # it chose not to renew them
+    times += [
+        step.until for step in finding.steps if isinstance(step, ProposeInterval | PauseUntil) and step.until
+    ]
+    state = board.endpoints[source].pace.state
+    if state.interval_hint and plan.hint_owner and plan.hint_owner.voice == "model":
+        times.append(state.interval_hint.expires_at)
+    return min(at for at in times if at > board.now)

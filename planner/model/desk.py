@@ -1,0 +1,207 @@
+"""The model's tools for one analysis.
+
+They act on a copy of the board, so that the model sees real results. What it did is kept in `steps`, and
+is done again on the endpoints as they then stand, in the transaction that stores the analysis.
+"""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Sequence
+from datetime import UTC, datetime, timedelta
+from typing import Any
+from uuid import UUID
+
+import msgspec
+from msgspec import Struct
+
+from pacewise.errors import Invalid
+from pacewise.fields import LONGEST_MS
+from pacewise.model import Tool, ToolError
+from pacewise.parsing import parse
+from pacewise.plans import Owner, StandingRules
+from pacewise.records import Run
+from pacewise.spec import Rule
+from planner import tools
+from planner.board import Board
+from planner.calls import (
+    MINUTE,
+    MODEL_LONGEST,
+    Call,
+    ClearHints,
+    PauseUntil,
+    ProposeInterval,
+    ProposeNextTime,
+    Refused,
+    iso,
+)
+from planner.model import arguments, shown, standing
+from planner.model.attention import attend
+from planner.occasion import sibling_answers
+
+MOST_HISTORY = 10
+LATEST_CHARS = 8000
+MOST_SIBLINGS = 20
+ReadHistory = Callable[[int, int], Awaitable[Sequence[Run]]]  # limit and offset; newest first
+
+
+class SetRules(Struct, frozen=True):
+    standing: StandingRules
+    streaks: tuple[int, ...]
+
+
+Step = Call | SetRules
+
+
+def carry_out(board: Board, source: UUID, step: Step) -> None:
+    """Raises Refused."""
+    if isinstance(step, SetRules):
+        standing.install(board, source, step.standing, step.streaks)
+    elif isinstance(step, ClearHints):
+        for owner in (step.owner, Owner(source, "watch")):
+            tools.apply(board, msgspec.structs.replace(step, owner=owner))
+    elif tools.apply(board, step) and step.target:
+        attend(board, source, targets=tuple({*board.plans[source].attention.targets, step.target}))
+
+
+class Desk:
+    def __init__(self, board: Board, source: UUID, recent: Sequence[Run], history: ReadHistory) -> None:
+        self._board, self._source, self._recent, self._history = board, source, recent, history
+        self._endpoint, self._now, self._owner = board.endpoints[source], board.now, Owner(source, "model")
+        self.steps: list[Step] = []
+        self.reasoning: str | None = None
+
+    def tools(self) -> list[Tool]:
+        return [
+            Tool(
+                "get_latest_response",
+                "The latest response, whole.",
+                arguments.Nothing,
+                self._latest,
+                must_see=True,
+            ),
+            Tool(
+                "get_response_history",
+                "Responses, newest first.",
+                arguments.History,
+                self._page,
+                must_see=True,
+            ),
+            Tool(
+                "get_sibling_latest_responses",
+                "Of the job's other endpoints.",
+                arguments.Nothing,
+                self._siblings,
+                must_see=True,
+            ),
+            Tool("propose_interval", "Run at this interval for a while.", arguments.Interval, self._interval),
+            Tool("propose_next_time", "One extra run, now or later.", arguments.NextTime, self._next_time),
+            Tool("pause_until", "Pause; null resumes.", arguments.Pausing, self._pause),
+            Tool("clear_hints", "Drop your hints; back to the baseline.", arguments.Clearing, self._clear),
+            Tool(
+                "set_rules",
+                "Replace your rules. Returns their trial on recent runs.",
+                arguments.Ruling,
+                self._rules,
+                must_see=True,
+            ),
+            Tool("submit_analysis", "Finish.", arguments.Submission, self._submit, final=True),
+        ]
+
+    async def _latest(self, _: arguments.Nothing) -> dict[str, Any]:
+        runs = await self._history(1, 0)
+        return {"found": bool(runs)} | (shown.response(runs[0], self._endpoint, LATEST_CHARS) if runs else {})
+
+    async def _page(self, asked: arguments.History) -> dict[str, Any]:
+        limit = min(asked.limit, MOST_HISTORY)
+        runs = await self._history(limit + 1, asked.offset)
+        more, after = len(runs) > limit, asked.offset + limit
+        responses = [
+            shown.response(run, self._endpoint) | {"durationMs": run.duration_ms} for run in runs[:limit]
+        ]
+        return {
+            "count": len(responses),
+            "hasMore": more,
+            "pagination": {"offset": asked.offset, "limit": limit} | ({"nextOffset": after} if more else {}),
+            "responses": responses,
+        } | ({"hint": f"There is more, from offset: {after}"} if more else {})
+
+    async def _siblings(self, _: arguments.Nothing) -> dict[str, Any]:
+        siblings = [
+            {"endpointId": run.endpoint_id, "endpointName": name}
+            | shown.response(run, self._board.endpoints[run.endpoint_id])
+            for name, run in list(sibling_answers(self._board, self._source).items())[:MOST_SIBLINGS]
+        ]
+        return {"count": len(siblings), "siblings": siblings}
+
+    async def _interval(self, asked: arguments.Interval) -> dict[str, Any]:
+        until = self._after(asked.ttl_minutes, MODEL_LONGEST)
+        call = ProposeInterval(
+            **self._common(asked), interval_ms=round(min(asked.interval_ms, LONGEST_MS)), until=until
+        )
+        return self._do(call) | {"expiresAt": iso(until)}
+
+    async def _next_time(self, asked: arguments.NextTime) -> dict[str, Any]:
+        at = self._future(asked.next_run_at_iso)
+        if at > self._now + MODEL_LONGEST:
+            raise ToolError(f"The latest time allowed is {iso(self._now + MODEL_LONGEST)}.")
+        until = max(self._after(asked.ttl_minutes, MODEL_LONGEST), at + MINUTE)
+        return self._do(ProposeNextTime(**self._common(asked), at=at, until=until))
+
+    async def _pause(self, asked: arguments.Pausing) -> dict[str, Any]:
+        until = None
+        if asked.until_iso not in (None, "", "null"):
+            until = min(self._future(asked.until_iso or ""), self._now + MODEL_LONGEST)
+            if until <= self._now:
+                raise ToolError(f"A pause must end after now, {iso(self._now)}; null resumes.")
+        return self._do(PauseUntil(**self._common(asked), until=until)) | {
+            "pausedUntil": until and iso(until)
+        }
+
+    async def _clear(self, asked: arguments.Clearing) -> dict[str, Any]:
+        reason = asked.reason[:1000] or None
+        return self._do(ClearHints(owner=self._owner, reason=reason, slots=("interval_hint", "one_shot")))
+
+    async def _rules(self, asked: arguments.Ruling) -> dict[str, Any]:
+        try:
+            rules = tuple(dict.fromkeys(parse(msgspec.to_builtins(draft), Rule) for draft in asked.rules))
+            standing.check(self._board, self._source, rules)
+        except (Invalid, Refused) as error:
+            raise ToolError(f"No rule was set: {error}.") from None
+        trials = await asyncio.to_thread(
+            lambda: [standing.trial(self._board, self._source, rule, self._recent) for rule in rules]
+        )
+        until = self._after(asked.ttl_minutes, standing.LONGEST)
+        step = SetRules(
+            StandingRules(rules, until, asked.reason[:1000]), tuple(each["streak"] for each in trials)
+        )
+        tried = {"readings": len(self._recent), "trial": shown.scrubbed(trials, self._endpoint)}
+        return self._do(step) | {"expiresAt": iso(until)} | tried
+
+    async def _submit(self, asked: arguments.Submission) -> dict[str, Any]:
+        self.reasoning = asked.reasoning
+        return {"status": "analysis_complete"} | msgspec.structs.asdict(asked)
+
+    def _do(self, step: Step) -> dict[str, Any]:
+        target = None if isinstance(step, SetRules) else step.target
+        try:
+            carry_out(self._board, self._source, step)
+        except Refused as refusal:
+            raise ToolError(f"Refused: {refusal}.") from None
+        self.steps.append(step)
+        return tools.outcome(self._board, tools.target_of(self._board, self._source, target))
+
+    def _common(self, asked: arguments.Interval | arguments.NextTime | arguments.Pausing) -> dict[str, Any]:
+        return {"owner": self._owner, "target": asked.target or None, "reason": asked.reason[:1000] or None}
+
+    def _after(self, minutes: float, longest: timedelta) -> datetime:
+        return self._now + min(minutes, longest / MINUTE) * MINUTE
+
+    def _future(self, text: str) -> datetime:
+        """The model knows the time only roughly, so the last minute counts as now."""
+        try:
+            at = self._now if text == "now" else datetime.fromisoformat(text)
+            at = at.astimezone(UTC) if at.tzinfo else at.replace(tzinfo=UTC)
+        except (ValueError, OverflowError):
+            raise ToolError(f"Write the time in ISO 8601, like {iso(self._now)}.") from None
+        if at < self._now - MINUTE:
+            raise ToolError(f"That time has passed; it is now {iso(self._now)}.")
+        return at

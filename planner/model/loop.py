@@ -1,0 +1,154 @@
+"""Holds analyses under leases, beside the rules and never in their way."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import timedelta
+from functools import partial
+from uuid import UUID, uuid4
+
+import structlog
+
+from pacewise import planning
+from pacewise.errors import Unavailable
+from pacewise.model import Model
+from pacewise.service import RETRY_SECONDS
+from pacewise.store import jobs, plans, runs, usage
+from pacewise.store.database import Database, Sql
+from planner import live, metrics
+from planner.board import Board
+from planner.model import analysis, standing
+from planner.model.attention import attend
+from planner.model.prompt import Background
+
+QUOTA_RECHECK = timedelta(minutes=10)
+WRITE_TRIES = 120
+log = structlog.get_logger()
+
+
+class Analyst:
+    def __init__(
+        self, db: Database, model: Model, setup: usage.Setup, slots: int, lease_seconds: float
+    ) -> None:
+        self._db, self._model, self._setup, self._slots, self._lease_seconds = (
+            db,
+            model,
+            setup,
+            slots,
+            lease_seconds,
+        )
+        self._tasks: dict[UUID, asyncio.Task[None]] = {}
+        self._leases: dict[UUID, UUID] = {}
+        self._renewed = 0.0
+        self.wake = asyncio.Event()
+
+    async def run_once(self) -> None:
+        if self._leases and time.monotonic() - self._renewed > self._lease_seconds / 3:
+            await plans.renew(self._db, self._leases, self._lease_seconds)
+            self._renewed = time.monotonic()
+        if free := self._slots - len(self._tasks):
+            lease_id = uuid4()
+            for source, job_id in await plans.claim(
+                self._db, lease_id, self._lease_seconds, free, list(self._tasks)
+            ):
+                self._leases[source] = lease_id
+                self._tasks[source] = asyncio.create_task(self._guarded(source, job_id, lease_id))
+
+    async def close(self) -> None:
+        """Analyses under way are left for another planner."""
+        leases, tasks = dict(self._leases), list(self._tasks.values())
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+        with suppress(Unavailable, TimeoutError):
+            async with asyncio.timeout(1):
+                for source, lease_id in leases.items():
+                    await plans.release(self._db, source, lease_id)
+
+    async def _guarded(self, source: UUID, job_id: UUID, lease_id: UUID) -> None:
+        """After a failure the lease is left to run out, which spaces the tries."""
+        try:
+            await self._analyse(source, job_id, lease_id)
+        except Unavailable as error:
+            log.warning("database_unavailable", loop="model", error=str(error))
+        except Exception:
+            log.exception("analysis_failed", endpoint=str(source))
+        finally:
+            del self._tasks[source], self._leases[source]
+            self.wake.set()
+
+    async def _analyse(self, source: UUID, job_id: UUID, lease_id: UUID) -> None:
+        db, setup = self._db, self._setup
+        async with db.transaction() as transaction:
+            board = await _on_board(transaction, source, job_id, lambda board: analysis.begin(board, source))
+        if board is None or not board.plans[source].attention.taken:
+            await plans.release(db, source, lease_id)
+            return
+        tenant_id = board.endpoints[source].tenant_id
+        spent = await usage.spent(db, tenant_id, source)
+        budget = min(setup.tenant_tokens - spent.tenant, setup.endpoint_tokens - spent.endpoint)
+        finding = None
+        if budget > 0:
+            background = await _background(db, board, source)
+            finding = await analysis.hold(
+                self._model, board, source, background, partial(runs.answers, db, source), budget
+            )
+            talk = finding.conversation
+            metrics.tokens.inc(talk.total_tokens)
+            if talk.error:
+                metrics.faults.inc()
+                log.warning("model_unavailable", endpoint=str(source), error=talk.error)
+            elif not talk.requests:
+                finding = None
+
+        async def write(transaction: Sql) -> Board | None:
+            await plans.lock_job(transaction, job_id)
+            leased = await plans.release(transaction, source, lease_id)
+            if finding is None:
+                silence = planning.over_budget(spent, setup, budget + 1)
+                return await _on_board(transaction, source, job_id, partial(_postpone, source, silence))
+            work = partial(analysis.conclude, source=source, finding=finding, leased=leased)
+            written = await _on_board(transaction, source, job_id, work)
+            await usage.charge(transaction, tenant_id, source, finding.conversation.total_tokens, "planner")
+            return written
+
+        # The tokens are spent, so the result is worth waiting out a short outage for.
+        for left in reversed(range(WRITE_TRIES)):
+            try:
+                async with db.transaction() as transaction:
+                    board = await write(transaction)
+                break
+            except Unavailable:
+                if not left:
+                    raise
+                await asyncio.sleep(RETRY_SECONDS)
+        if board:
+            metrics.count(board)
+
+
+async def _on_board(
+    transaction: Sql, source: UUID, job_id: UUID, work: Callable[[Board], None]
+) -> Board | None:
+    """None if the endpoint has been deleted."""
+    await plans.lock_job(transaction, job_id)
+    snapshot = await live.load(transaction, {source}, {source}, whole_job=True)
+    return await live.commit(transaction, snapshot, work) if source in snapshot[0] else None
+
+
+def _postpone(source: UUID, silence: str | None, board: Board) -> None:
+    if board.plans[source].attention.ask_at:
+        attend(
+            board,
+            source,
+            silence=silence,
+            ask_at=min(planning.next_day(board.now), board.now + QUOTA_RECHECK),
+        )
+
+
+async def _background(db: Database, board: Board, source: UUID) -> Background:
+    endpoint = board.endpoints[source]
+    health = await runs.health(db, endpoint, board.now - timedelta(days=1))
+    job = await jobs.get(db, endpoint.tenant_id, endpoint.job_id)
+    recent = await runs.answers(db, source, standing.TRIAL_READINGS)
+    return Background(recent, health.success_count, health.failure_count, job.description)

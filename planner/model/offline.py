@@ -1,0 +1,25 @@
+"""An analysis of a simulated endpoint."""
+
+from collections.abc import Sequence
+from uuid import UUID
+
+from pacewise.model import Model
+from pacewise.records import Run
+from planner.board import Board
+from planner.model import analysis, standing
+from planner.model.prompt import Background
+
+
+async def analyse(model: Model, board: Board, source: UUID, runs: Sequence[Run]) -> analysis.Finding:
+    """`runs` are the endpoint's, oldest first."""
+    newest = runs[::-1]
+
+    async def history(limit: int, offset: int) -> Sequence[Run]:
+        return newest[offset : offset + limit]
+
+    successes = sum(run.status == "success" for run in runs)
+    background = Background(newest[: standing.TRIAL_READINGS], successes, len(runs) - successes)
+    analysis.begin(board, source)
+    finding = await analysis.hold(model, board, source, background, history)
+    analysis.conclude(board, source, finding)
+    return finding

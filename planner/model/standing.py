@@ -1,0 +1,69 @@
+"""Standing rules: the model writes them, and they then run without it. Pure."""
+
+from collections.abc import Sequence
+from datetime import timedelta
+from typing import Any
+from uuid import UUID
+
+from msgspec.structs import replace
+
+from pacewise import conditions, validation
+from pacewise.conditions import ConditionError
+from pacewise.plans import StandingRules
+from pacewise.records import Run
+from pacewise.spec import Rule
+from planner import looks, tools
+from planner.board import Board
+from planner.calls import Refused
+from planner.occasion import sibling_answers, variables, without_headers
+
+MOST_RULES = 10
+LONGEST = timedelta(days=7)
+TRIAL_READINGS = 20
+
+
+def check(board: Board, source: UUID, rules: Sequence[Rule]) -> None:
+    if len(rules) > MOST_RULES:
+        raise Refused(f"give {MOST_RULES} rules at most")
+    if errors := list(validation.rule_errors(rules)):
+        raise Refused("; ".join(f"{error.field}: {error.message}" for error in errors[:3]))
+    for rule in rules:
+        tools.target_of(board, source, rule.target)
+        for path in conditions.paths(rule.when):
+            if path[0] == "siblings" and len(path) > 1 and path[1] not in board.names(source):
+                raise Refused(f"this job has no endpoint named {path[1]!r}")
+
+
+def trial(board: Board, source: UUID, rule: Rule, recent: Sequence[Run]) -> dict[str, Any]:
+    """How the rule would have gone over `recent`, which is newest first. Siblings are as they are now."""
+    siblings = sibling_answers(board, source)
+    matched = fired = streak = 0
+    errors = []
+    for place in reversed(range(len(recent) or 1)):
+        try:
+            holds = conditions.holds(
+                rule.when, without_headers(variables(recent[place : place + 2], siblings))
+            )
+        except ConditionError as error:
+            holds = False
+            if place + 1 < len(recent) or "previous" not in conditions.mentions(rule.when):
+                errors.append(str(error)[:200])
+        streak = streak + 1 if holds else 0
+        matched, fired = matched + holds, fired + (streak >= rule.after)
+    result: dict[str, Any] = {"matched": matched, "fired": fired, "streak": streak}
+    return result | ({"errors": len(errors), "error": errors[-1]} if errors else {})
+
+
+def install(board: Board, source: UUID, standing: StandingRules, streaks: Sequence[int]) -> None:
+    """They go on from the streaks of their trial, and act on the latest reading at once."""
+    board.remember(source, standing=standing if standing.rules else None)
+    looks.align(board, source)
+    begun = dict(zip(standing.rules, streaks, strict=True))
+    states = (
+        replace(state, streak=min(begun[state.rule], state.rule.after))
+        if state.standing and state.result == "pending"
+        else state
+        for state in board.plans[source].rules
+    )
+    board.remember(source, rules=tuple(states))
+    looks.after_edit(board, source)

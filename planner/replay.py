@@ -1,0 +1,71 @@
+"""Runs the Governor with watch or rules over recorded answers, on a virtual clock."""
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import datetime
+from uuid import UUID
+
+from msgspec import Struct
+
+from pacewise import conditions, readings
+from pacewise.conditions import ConditionError
+from pacewise.spec import EndpointSpec
+from planner import simulation
+from planner.scores import MOST_CALLS
+from planner.simulation import Answer
+from planner.traces import Trace, TraceError
+
+_ONLY = UUID(int=1)
+
+
+class Replay(Struct, frozen=True):
+    calls: list[datetime]
+    warnings: list[str]
+
+
+def replay(spec: EndpointSpec, times: Sequence[datetime], answers: Sequence[Answer]) -> Replay:
+    """The first call is at the first time. Each sees the latest answer at or before it, and no other."""
+    board = simulation.new_board([spec], times[0])
+    calls: list[datetime] = []
+    warnings: dict[str, None] = {}
+    at: datetime | None = times[0]
+    if board.endpoints[_ONLY].pace.next is None:
+        raise TraceError("the schedule has no run within the trace; give one with --every")
+    while at and at <= times[-1]:
+        if len(calls) == MOST_CALLS:
+            raise TraceError(f"the replay passes {MOST_CALLS:,} calls; lengthen --every or --min")
+        calls.append(at)
+        simulation.call(board, _ONLY, at, answers[bisect_right(times, at) - 1])
+        for analysis in board.analyses if len(warnings) < 10 else ():
+            warnings |= dict.fromkeys(analysis.warnings)
+        board.analyses.clear()
+        at = simulation.due(board, _ONLY)
+    return Replay(calls, list(warnings))
+
+
+def answers_of(trace: Trace) -> list[Answer]:
+    """A row is a response's body. The column of values is also `body.value`."""
+    rows = trace.rows or [{}] * len(trace.values)
+    return [Answer(row | {"value": value}) for row, value in zip(rows, trace.values, strict=True)]
+
+
+def trace_of(source: str, times: Sequence[datetime], answers: Sequence[Answer]) -> Trace:
+    """The value of an expression at each answer; where it has none, the one before stands."""
+    values: list[object] = []
+    value, previous = None, None
+    for answer in answers:
+        ok = answer.status == "success"
+        reading = readings.of(
+            body=answer.body,
+            status=answer.status_code,
+            headers=answer.headers,
+            duration_ms=answer.duration_ms,
+            ok=ok,
+            failure_count=0 if ok else 1 + (previous["failureCount"] if previous else 0),
+        )
+        with suppress(ConditionError):
+            value = conditions.evaluate(source, reading | {"previous": previous, "siblings": {}})
+        values.append(value)
+        previous = reading
+    return Trace(times, values, name=source)

@@ -1,0 +1,78 @@
+"""A job on a virtual clock, with the real Governor and the real planner, and no database."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any
+from uuid import UUID
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from governor import State
+from pacewise import attempts, pacing
+from pacewise.plans import Plan
+from pacewise.records import Endpoint, Outcome, Pace, Run, RunStatus
+from pacewise.spec import EndpointSpec
+from planner import looks
+from planner.board import Board
+
+_JOB = UUID(int=0)
+
+
+class Answer(Struct, frozen=True):
+    body: Any
+    status: RunStatus = "success"
+    status_code: int | None = 200
+    headers: dict[str, str] | None = None
+    duration_ms: int = 0  # as conditions see it; a simulated run takes no time
+
+
+def new_board(specs: Sequence[EndpointSpec], now: datetime) -> Board:
+    """The endpoints' ids are `UUID(int=1)` and on, in the order given."""
+    planned = []
+    for number, spec in enumerate(specs, 1):
+        endpoint = Endpoint(
+            UUID(int=number), _JOB, _JOB, spec, None, Pace(State(now)), 0, None, None, now, now, None, now
+        )
+        planned.append((replace(endpoint, pace=pacing.decided(endpoint, endpoint.pace, now)), Plan()))
+    board = Board(planned, {})
+    for endpoint_id in board.endpoints:
+        looks.align(board, endpoint_id)
+    return board
+
+
+def due(board: Board, source: UUID) -> datetime | None:
+    pending = board.endpoints[source].pace.next
+    return pending.at if pending else None
+
+
+def call(board: Board, source: UUID, at: datetime, answer: Answer) -> Run:
+    """Run the endpoint at `at`, as if it were due then, and have rules and watch look at the answer."""
+    endpoint, board.now = board.endpoints[source], at
+    assert endpoint.pace.next
+    decision = replace(endpoint.pace.next, at=at)
+    run_id = UUID(int=endpoint.pace.run_count + 1)
+    claimed = replace(
+        endpoint, pace=replace(endpoint.pace, next=decision), run_id=run_id, claimed_at=at, now=at
+    )
+    result = attempts.Result(claimed, Outcome(answer.status, retryable=False), at, at)
+    pace = attempts.settle(result, attempts.current(claimed))
+    board.endpoints[source] = replace(endpoint, pace=pace, now=at)
+    run = Run(
+        run_id=run_id,
+        endpoint_id=source,
+        due_at=at,
+        started_at=at,
+        finished_at=at,
+        status=answer.status,
+        source=decision.source,
+        attempt=1,
+        duration_ms=answer.duration_ms,
+        status_code=answer.status_code,
+        decision=decision,
+        response_body=answer.body,
+        response_headers=answer.headers,
+        failure_count=pace.state.failure_count,
+    )
+    looks.after_run(board, run)
+    return run
