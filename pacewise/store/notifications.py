@@ -30,6 +30,10 @@ def addressed(channel: str, to: str | None, text: str, title: str = "", tone: st
     return Notification(channel=channel, to=to, text=text, title=title, tone=tone, queue=queue)
 
 
+async def any_waiting(sql: Sql) -> bool:
+    return bool(await sql.fetchval(f"SELECT EXISTS (SELECT FROM outbox WHERE kind = '{KIND}')"))
+
+
 async def take(sql: Sql, limit: int, lease_seconds: float, held: Collection[int]) -> list[Taken]:
     """The first of each queue, unless it is being sent or put off."""
     rows = await sql.fetch(

@@ -7,12 +7,12 @@ from zoneinfo import ZoneInfo
 
 import msgspec
 from msgspec.structs import replace
+from pacewise.model.settings import model_of, model_settings
 
 from pacewise.actions import Agent
 from pacewise.attempts import Current
 from pacewise.errors import SetupError, Unavailable
 from pacewise.model import Conversation, Message, converse
-from pacewise.model.settings import model_of, model_settings
 from pacewise.records import Endpoint, Outcome, RunStatus
 from pacewise.store import conversations, usage
 from pacewise.store.leases import Claim
@@ -96,7 +96,8 @@ def _briefing(context: Context, endpoint: Endpoint) -> Message:
 def _account(talk: Conversation, model: str) -> dict[str, str]:
     """Stored as the run's response headers."""
     calls = (
-        call.tool[:40] + (" (refused)" if isinstance(call.result, dict) and call.result.keys() == {"error"} else "")
+        call.tool[:40]
+        + (" (refused)" if isinstance(call.result, dict) and call.result.keys() == {"error"} else "")
         for call in talk.tool_calls
     )
     account = {
@@ -124,7 +125,11 @@ async def _passed_on(
     if output and output.webhook:
         body = msgspec.json.encode({"output": answer, "endpoint": endpoint.spec.name, "runId": run.run_id})
         headers = http.signature(context, claim, run, body) | {"Content-Type": "application/json"}
-        reply = await context.caller.call("POST", output.webhook, headers, body, timeout_ms=WEBHOOK_MS, max_bytes=1024)
+        reply = await context.caller.call(
+            "POST", output.webhook, headers, body, timeout_ms=WEBHOOK_MS, max_bytes=1024
+        )
         if (posted := http.outcome_of(reply)).error:
-            return replace(outcome, status="failed", error=f"output.webhook: {posted.error}", retryable=posted.retryable)
+            return replace(
+                outcome, status="failed", error=f"output.webhook: {posted.error}", retryable=posted.retryable
+            )
     return outcome

@@ -66,7 +66,10 @@ async def call(context: Context, endpoint: Endpoint, run: Current, name: str, ar
         cause, retry = str(failure), failure.retry
     except (workspace.WorkspaceError, Unavailable) as error:
         cause, retry = str(error), True
-    except (Exception, SystemExit, KeyboardInterrupt) as error:  # none of them may end the worker
+    except BaseException as error:  # not even SystemExit may end the worker
+        task = asyncio.current_task()
+        if task is None or task.cancelling():
+            raise asyncio.CancelledError from None
         cause, retry = f"{type(error).__name__}: {error}", True
         where = "".join(traceback.format_tb(error.__traceback__))
         log.warning("handler_failed", handler=name, run=str(run.run_id), error=type(error).__name__, at=where)

@@ -16,6 +16,7 @@ from scheduler.channels.send import NotSent, send
 from scheduler.context import Context
 
 POLL_SECONDS = 1
+IDLE_SECONDS = 30  # while nothing waits, and a new letter would be announced
 GAP_SECONDS = 0.02  # between looks, however often the outbox is written to
 LEASE_SECONDS = 10
 MOST_SENDING = 1000
@@ -37,10 +38,13 @@ class Courier:
     async def serve(self) -> None:
         async with asyncio.TaskGroup() as self._tasks:
             self._tasks.create_task(self._db.listen(outbox.CHANNEL, self._wake.set))
-            await repeat("notifications", self.run_once, POLL_SECONDS, self._wake)
+            idle = POLL_SECONDS if self._db.pooled else IDLE_SECONDS
+            await repeat("notifications", self.run_once, idle, self._wake)
 
-    async def run_once(self) -> None:
+    async def run_once(self) -> float | None:
         await asyncio.sleep(GAP_SECONDS)
+        if not (self._sending or await notifications.any_waiting(self._db)):
+            return None
         if self._sending and time.monotonic() - self._renewed_at > LEASE_SECONDS / 4:
             await notifications.renew(self._db, list(self._sending), LEASE_SECONDS)
             self._renewed_at = time.monotonic()
@@ -48,6 +52,7 @@ class Courier:
         for taken in await notifications.take(self._db, MOST_SENDING - len(held), LEASE_SECONDS, held):
             self._sending.add(taken.id)
             self._tasks.create_task(self._deliver(taken))
+        return POLL_SECONDS
 
     async def _deliver(self, taken: Taken) -> None:
         try:

@@ -15,7 +15,11 @@ from tests.support.model import ScriptedModel, calls, hang, says, tool_results
 @pytest.fixture
 async def model(stack, tmp_path):
     async with ScriptedModel() as server:
-        stack.env |= {"PACEWISE_MODEL": "usual", "OPENAI_BASE_URL": server.url, "PACEWISE_WORKSPACE": str(tmp_path)}
+        stack.env |= {
+            "PACEWISE_MODEL": "usual",
+            "OPENAI_BASE_URL": server.url,
+            "PACEWISE_WORKSPACE": str(tmp_path),
+        }
         yield server
 
 
@@ -53,7 +57,11 @@ async def test_it_uses_its_tools_and_its_answer_reaches_every_output(stack, rece
     assert "Unknown tool" in refused["error"]
     assert run["responseHeaders"]["tools"] == "http_fetch, get_latest_responses, send_message (refused)"
     tokens = sum(each["total_tokens"] for each in model.usage)
-    assert (await usage.spent(stack.db, stack.tenant_id)).tenant == int(run["responseHeaders"]["tokens"]) == tokens
+    assert (
+        (await usage.spent(stack.db, stack.tenant_id)).tenant
+        == int(run["responseHeaders"]["tokens"])
+        == tokens
+    )
 
     assert (tmp_path / str(stack.tenant_id) / "reports/ops.md").read_text() == "All is well."
     [hook] = receiver.to("/hook")
@@ -76,7 +84,9 @@ async def test_listed_tools_keep_to_their_limits(stack, receiver, model):
         calls(*[("send_message", {"channel": "ops", "text": "Again"})] * 4),
         says("Done."),
     ]
-    await stack.run(await stack.add(action=agent(prompt="Greet #town.", tools=["send_message", "run_handler"])))
+    await stack.run(
+        await stack.add(action=agent(prompt="Greet #town.", tools=["send_message", "run_handler"]))
+    )
     sent, unnamed, health, cleanup, *_, sixth = tool_results(model.requests[-1])
     assert sent == {"sent": True} and "does not name" in unnamed["error"] and "5 times" in sixth["error"]
     assert "databaseMs" in health and cleanup == {"error": "The handlers are: health_check."}
@@ -87,7 +97,11 @@ async def test_cron_add_is_capped_and_grants_less_than_the_agent_has(stack, rece
     monkeypatch.setattr(agent_cron, "MOST_IN_JOB", 1)
     await add_channel(stack, receiver)
     stack.scheduler()
-    daily = {"schedule": json.dumps({"kind": "cron", "expr": "0 9 * * 1-5"}), "prompt": "Weather?", "name": "sky"}
+    daily = {
+        "schedule": json.dumps({"kind": "cron", "expr": "0 9 * * 1-5"}),
+        "prompt": "Weather?",
+        "name": "sky",
+    }
     daily["delivery"] = {"mode": "announce", "channel": "ops"}
     model.script = [
         calls(
@@ -116,7 +130,10 @@ async def test_a_conversation_continues_only_if_asked_and_is_bounded(stack, mode
     monkeypatch.setattr(action, "KEPT_TURNS", 2)
     model.script = lambda _: says(f"Answer {len(model.requests)}")
     stack.scheduler()
-    continuing, isolated = await stack.add(action=agent(conversation="continuing")), await stack.add(action=agent())
+    continuing, isolated = (
+        await stack.add(action=agent(conversation="continuing")),
+        await stack.add(action=agent()),
+    )
     for endpoint in [continuing] * 4 + [isolated] * 2:
         await stack.run(endpoint)
     heard = [[m["content"] for m in r["messages"] if m["role"] == "assistant"] for r in model.requests]
@@ -128,7 +145,10 @@ async def test_a_run_that_reaches_a_limit_fails_and_says_which(stack, model):
     model.script = lambda _: calls(("get_latest_responses", {}))
     endless = await stack.add(action=agent())
     assert "step limit" in (await stack.run(endless))["errorMessage"]
-    assert "budget of 900 tokens" in (await stack.run(await stack.add(action=agent(maxTokens=900))))["errorMessage"]
+    assert (
+        "budget of 900 tokens"
+        in (await stack.run(await stack.add(action=agent(maxTokens=900))))["errorMessage"]
+    )
     model.script = lambda _: hang()
     assert (await stack.run(await stack.add(action=agent(), timeoutMs=1000)))["status"] == "timeout"
     await usage.charge(stack.db, stack.tenant_id, endless["id"], 100_000)

@@ -1,5 +1,6 @@
 """Python functions as actions."""
 
+import asyncio
 import sys
 import threading
 
@@ -25,6 +26,10 @@ def refuse(call):
 
 def crash(call):
     sys.exit(f"bad {SECRET_KEY}")
+
+
+async def cancel(call):
+    raise asyncio.CancelledError
 
 
 def stuck(call):
@@ -54,12 +59,13 @@ async def test_sync_and_async_handlers_by_setting_and_by_entry_point(stack, tmp_
 
 
 async def test_failures_name_their_cause_and_spare_the_worker(stack, tmp_path):
-    start(stack, tmp_path, "refuse", "crash", "absent")
+    start(stack, tmp_path, "refuse", "crash", "cancel", "absent")
     for name, cause in [
         ("crash", "SystemExit: bad ********"),
+        ("cancel", "CancelledError"),
         ("refuse", "Not today."),
         ("absent", "cannot be imported"),
-        (f"{__name__}:double", "is registered on this scheduler, which has: absent, cleanup"),
+        (f"{__name__}:double", "is registered on this scheduler, which has: absent, cancel, cleanup"),
     ]:
         run = await stack.run(await stack.add(action=handler(name)))
         assert run["status"] == "failed" and cause in run["errorMessage"]
