@@ -8,7 +8,7 @@ import re
 import threading
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
-from urllib.parse import parse_qsl, urlencode, urlsplit
+from urllib.parse import parse_qsl, urlsplit
 
 if TYPE_CHECKING:
     from apprise import NotifyBase
@@ -42,8 +42,10 @@ def service(url: str, to: str | None = None) -> "NotifyBase":
         import apprise
         from apprise.plugins import N_MGR
 
-        # Apprise's log lines quote URLs.
-        logging.getLogger("apprise").propagate = False
+        # Apprise's warnings say why a send failed, but they quote URLs, so they stay out of the log.
+        apprise_log = logging.getLogger("apprise")
+        apprise_log.propagate = False
+        apprise_log.setLevel(logging.WARNING)
         fields = _fields(url)
         plugin = N_MGR[fields["schema"]]
     family = plugin.__module__.split(".")[2]
@@ -83,7 +85,10 @@ def _fields(url: str) -> dict[str, Any]:
     try:
         fields = url_to_dict(url)
         if not fields and url.lower().startswith(("http://", "https://")):
-            fields = url_to_dict(_as_webhook(url))
+            # The query is the webhook's own, so Apprise must not read its options from it.
+            parts = urlsplit(url)
+            bare = url_to_dict(f"{parts.scheme.replace('http', 'json')}://{parts.netloc}{parts.path}")
+            fields = bare and bare | {"params": dict(parse_qsl(parts.query, keep_blank_values=True))}
     except Exception:
         fields = None
     if not fields:
@@ -92,13 +97,6 @@ def _fields(url: str) -> dict[str, Any]:
             " mailtos://USER:PASSWORD@example.com or https://example.com/hook"
         )
     return fields
-
-
-def _as_webhook(url: str) -> str:
-    """Apprise passes on the query parameters whose names start with a hyphen."""
-    parts = urlsplit(url)
-    query = urlencode([(f"-{name}", value) for name, value in parse_qsl(parts.query, keep_blank_values=True)])
-    return parts._replace(scheme=parts.scheme.replace("http", "json"), query=query, fragment="").geturl()
 
 
 def _recipient(family: str, to: str) -> dict[str, Any]:

@@ -87,7 +87,7 @@ async def delete(sql: Sql, tenant_id: UUID, name: str) -> None:
 async def used_by(sql: Sql, tenant_id: UUID, name: str, limit: int) -> list[str]:
     """The names of endpoints that send to it."""
     rows = await sql.fetch(
-        """SELECT name FROM endpoints WHERE tenant_id = $1 AND archived_at IS NULL AND (
+        """SELECT DISTINCT name FROM endpoints WHERE tenant_id = $1 AND archived_at IS NULL AND (
                $2 IN (spec #>> '{action,channel}', spec #>> '{action,output,channel}')
                OR $2 IN (SELECT json_array_elements(spec -> 'notify') ->> 'channel'))
            ORDER BY name LIMIT $3""",

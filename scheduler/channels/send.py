@@ -25,7 +25,7 @@ NOT_ALLOWED = "Its host is not a public address. To allow it, add its range to P
 # These services read markup even in plain text. A zero-width space breaks mentions and disguised links.
 _ALWAYS_MARKUP = {"Discord", "Mattermost", "Matrix", "Guilded"}
 _MARKUP = re.compile(r"(?i)@(?=(?:everyone|here|channel|all|room)\b)|<(?=@)|\](?=[(:])")
-_STATUS = re.compile(r"(?i)\b(?:error|status|code|http)[=: ]+([345]\d\d)\b")
+_STATUS = re.compile(r"(?i)(?:\b(?:error|status|code|http|failed)[=: ]+|\()([345]\d\d)\b(?!\.\d)")
 _BAD_MESSAGE = ("400", "413", "422")
 sends = Counter("pacewise_channel_sends", "Tries at sending to a channel.", ["result"])
 

@@ -70,6 +70,12 @@ async def test_all_seven_chat_services_get_the_message_for_the_chosen_recipient(
         assert expected in call.body.decode()
 
     await asyncio.gather(*(send(name, *case) for name, case in cases.items()))
+    for path in {call.path for call in receiver.calls}:
+        receiver.fail(path, 401)
+    refused = await asyncio.gather(
+        *(stack.request("POST", f"/channels/{name}/test", to=case[1] or "") for name, case in cases.items())
+    )
+    assert [each.get("error") for each in refused] == ["The service answered HTTP 401."] * len(cases)
 
 
 async def test_mail_goes_to_the_chosen_address_only(stack):
@@ -127,6 +133,11 @@ def test_to_is_one_recipient_and_nothing_else(url, to):
         channel_urls.service(url, to)
 
 
+def test_a_webhook_keeps_its_query():
+    hook = channel_urls.service("https://example.com/in?key=a%20b%2541&template=t")
+    assert (hook.secure, hook.fullpath, hook.params) == (True, "/in", {"key": "a b%41", "template": "t"})
+
+
 def test_a_recipient_does_not_choose_the_mail_server():
     mail = channel_urls.service("mailtos://me:pw@example.com", "ada@gmail.com")
     assert (mail.smtp_host, mail.user, mail.password) == ("example.com", "me", "pw")
@@ -165,9 +176,10 @@ async def test_admins_set_channels_and_the_url_is_never_shown(stack):
     assert (await stack.get("/channels"))["total"] == 0
 
 
-async def test_a_test_send_reports_the_cause_and_no_secret(stack, receiver, monkeypatch):
+async def test_a_test_send_reports_the_cause_and_no_secret(stack, receiver, monkeypatch, caplog):
     logged = BufferingHandler(1000)
     monkeypatch.setattr(logging.root, "handlers", [logged])
+    caplog.set_level(logging.ERROR)
     stack.scheduler()
     await stack.post("/channels", name="ops", url=f"{receiver.url}/hush?key=a%20b")
     receiver.fail("/hush", 403)
