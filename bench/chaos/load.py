@@ -72,7 +72,6 @@ class Load:
         return response.status, reply
 
     async def create(self, rng: random.Random, sets: int, seconds: float, lease_seconds: float) -> None:
-        """Before any fault, and before the schedulers' first claim can matter."""
         self._job = f"/jobs/{(await self._surely('POST', '/jobs', {'name': 'chaos'}))['id']}/endpoints"
         for number in range(sets):
             for sort, spec in specs(rng, seconds, lease_seconds).items():

@@ -68,9 +68,10 @@ async def _caught_up(db: Database, calm_at: int) -> None:
     behind = """SELECT FROM schedules WHERE request_id IS NOT NULL OR claimed_at <= to_timestamp($1)
                 OR next_run_at <= to_timestamp($1)
                 OR (pace -> 'retry' ->> 'dueAt')::timestamptz <= to_timestamp($1) LIMIT 1"""
+    adapted = "SELECT FROM runs WHERE source = 'ai-interval' AND decision ->> 'by' = 'rule' LIMIT 1"
     with suppress(TimeoutError):
         async with asyncio.timeout(PATIENCE_SECONDS):
-            while await db.fetch(behind, calm_at / 1e6):
+            while await db.fetch(behind, calm_at / 1e6) or not await db.fetch(adapted):
                 await asyncio.sleep(0.1)
 
 
