@@ -9,7 +9,10 @@ from typing import Self
 
 from pacewise.errors import SetupError
 
-_OWN_NAMES = {"admin-key", "database", "secret-key", "up.lock", "url", "workspace"}
+_OWN_NAMES = {
+    *("admin-key", "secret-key", "other-secret-key", "retired-secret-keys"),
+    *("database", "up.lock", "url", "workspace"),
+}
 
 
 class Home:
@@ -26,6 +29,10 @@ class Home:
     @property
     def database(self) -> Path:
         return self.path / "database"
+
+    def keeps_secret_key(self) -> bool:
+        """Whether the key in use is this home's, and not one from the environment."""
+        return not os.environ.get("PACEWISE_SECRET_KEY") and self.read("secret-key") is not None
 
     def create(self) -> None:
         """A folder that also holds other things keeps its mode; each file of ours is private anyway."""
@@ -58,6 +65,11 @@ class Home:
     def write(self, name: str, text: str) -> None:
         with self._writing() as folder:
             self._replace(folder, name, text)
+
+    def rename(self, name: str, new_name: str) -> None:
+        with self._writing() as folder:
+            (self.path / name).replace(self.path / new_name)
+            os.fsync(folder)
 
     def secret(self, name: str, generate: Callable[[], str]) -> str:
         """Generate it on first use. Processes that race all get the same one."""

@@ -28,6 +28,9 @@ class Vault:
             _derive(key, b"id")[:4]: AESGCM(_derive(key, b"cipher")) for key in (*other_keys, secret_key)
         }
 
+    def knows(self, key_id: bytes) -> bool:
+        return key_id in self._ciphers
+
     def seal(self, plain: bytes) -> bytes:
         nonce = os.urandom(12)
         return self.key_id + nonce + self._ciphers[self.key_id].encrypt(nonce, plain, None)

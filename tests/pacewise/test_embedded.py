@@ -10,8 +10,7 @@ import asyncpg
 import pytest
 
 from pacewise.errors import SetupError
-from pacewise.store import embedded_annex, embedded_log, embedded_programs
-from pacewise.store.embedded import EmbeddedServer
+from pacewise.store.embedded import EmbeddedServer, annex, log, programs
 
 FAST = {"fsync": "off", "shared_buffers": "16MB"}
 ROOT = os.geteuid() == 0
@@ -90,7 +89,7 @@ os.kill(os.getpid(), 9)
 
 @pytest.mark.parametrize("content", ["", "\0\0\0", "{pid}\n/data\n1\n5432\n.\n\n\nready   \n"])
 async def test_a_stale_pid_file_harms_neither_the_start_nor_the_new_holder_of_the_pid(folder, content):
-    user = (embedded_programs.server_ids() or [None])[0]
+    user = (programs.server_ids() or [None])[0]
     with subprocess.Popen(["cat"], stdin=subprocess.PIPE, user=user) as bystander:
         for name in ("postmaster.pid", ".s.PGSQL.5432.lock"):
             (folder / "data" / name).write_text(content.format(pid=bystander.pid))
@@ -118,9 +117,9 @@ async def test_tcp_needs_the_password(folder):
 
 async def test_a_private_installation_and_home_stay_private(tmp_path, monkeypatch):
     private = tmp_path / "private"
-    installed = embedded_programs.copy_programs(private / "site packages")
+    installed = programs.copy_programs(private / "site packages")
     private.chmod(0o700)
-    monkeypatch.setattr(embedded_programs, "installation", lambda: installed)
+    monkeypatch.setattr(programs, "installation", lambda: installed)
     modes = {path: mode(path) for path in (private, *private.parents)}
     with EmbeddedServer(private / "database", settings=FAST) as server:
         await fetch(server.url, "DO $$ BEGIN PERFORM now() AT TIME ZONE 'Asia/Tokyo'; END $$")
@@ -132,23 +131,23 @@ async def test_a_private_installation_and_home_stay_private(tmp_path, monkeypatc
             status = Path(f"/proc/{server.pid}/status").read_text()
             assert "Uid:\t0" not in status
             assert "CapPrm:\t0000000000000000" in status
-            for way in (data, f"/proc/{server.pid}/cwd", embedded_annex.recorded(server.folder) / "socket"):
+            for way in (data, f"/proc/{server.pid}/cwd", annex.recorded(server.folder) / "socket"):
                 other = subprocess.run(["ls", f"{way}/"], user=NOBODY, group=NOBODY, capture_output=True)
                 assert other.returncode != 0
     assert modes == {path: mode(path) for path in modes}
-    assert not ((annex := embedded_annex.recorded(server.folder)) and annex.exists())
+    assert not ((place := annex.recorded(server.folder)) and place.exists())
     shutil.rmtree(private)
 
 
 def test_an_annex_that_something_else_has_taken_is_not_used(tmp_path):
-    first = embedded_annex.create(tmp_path, executable=False)
+    first = annex.create(tmp_path, executable=False)
     first.rmdir()
     first.symlink_to(tmp_path)
     try:
-        assert embedded_annex.create(tmp_path, executable=False) != first
+        assert annex.create(tmp_path, executable=False) != first
     finally:
         first.unlink()
-        embedded_annex.remove(tmp_path)
+        annex.remove(tmp_path)
 
 
 def test_another_major_version_is_refused_untouched(tmp_path):
@@ -172,8 +171,8 @@ def test_a_failed_start_names_the_cause(folder):
 
 
 def test_the_log_is_cut_back_to_its_newest_lines(tmp_path, monkeypatch):
-    monkeypatch.setattr(embedded_log, "LIMIT_BYTES", 4)
+    monkeypatch.setattr(log, "LIMIT_BYTES", 4)
     (tmp_path / "postgres.log").write_text("old\nnew\n")
-    embedded_log.ServerLog(tmp_path / "postgres.log").close()
+    log.ServerLog(tmp_path / "postgres.log").close()
     assert (tmp_path / "postgres.log").read_text() == ""
     assert (tmp_path / "postgres.log.1").read_text() == "new\n"

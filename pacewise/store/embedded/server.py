@@ -1,4 +1,4 @@
-"""The PostgreSQL server that `pacewise up` runs when no database URL is set."""
+"""Starts and stops the server."""
 
 import os
 import signal
@@ -11,11 +11,8 @@ from typing import Literal, Self
 from urllib.parse import quote
 
 from pacewise.errors import SetupError
-from pacewise.store import embedded_annex as annex
-from pacewise.store import embedded_data as data
-from pacewise.store import embedded_locks as locks
-from pacewise.store import embedded_programs as programs
-from pacewise.store.embedded_log import ServerLog
+from pacewise.store.embedded import annex, data, locks, programs
+from pacewise.store.embedded.log import ServerLog
 
 SETTINGS = {
     "max_connections": "200",
@@ -84,6 +81,9 @@ class EmbeddedServer:
     def pid(self) -> int | None:
         return self._process.pid if self._process and self.alive() else None
 
+    def exists(self) -> bool:
+        return self._data.exists()
+
     def alive(self) -> bool:
         """Whether the server that this object started still runs."""
         return self._process is not None and self._process.poll() is None
@@ -120,10 +120,10 @@ class EmbeddedServer:
 
     def _start(self) -> None:
         self._as_server.close()
-        if self._data.exists():
+        if self.exists():
             data.check_version(self._data)
         runner = self._take_folder()
-        if not self._data.exists():
+        if not self.exists():
             data.create(self._data, runner, durable=self._settings.get("fsync") != "off")
         ids = programs.server_ids()
         locks.clear_stale_files(self._data)

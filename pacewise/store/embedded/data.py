@@ -6,7 +6,7 @@ import shutil
 from pathlib import Path
 
 from pacewise.errors import SetupError
-from pacewise.store.embedded_programs import MAJOR_VERSION, Ids, Programs, initdb_ids
+from pacewise.store.embedded.programs import MAJOR_VERSION, Ids, Programs, initdb_ids
 
 NAME = "pacewise"
 """Of both the role and the database."""

@@ -1,0 +1,98 @@
+"""Takes a backup into a file, and restores one from a file."""
+
+import asyncio
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO
+
+import click
+
+from cli import maintenance, output
+from cli.home import Home
+from cli.process import read_settings
+from pacewise.errors import SetupError
+from pacewise.settings import Settings
+from pacewise.store.backups import restoring, snapshot
+from pacewise.store.backups.archive import Header, Reader, writing
+
+
+def take(home: Home, target: str) -> None:
+    async def write(settings: Settings, file: IO[bytes]) -> tuple[Header, dict[str, int]]:
+        async with maintenance.connect(settings) as db:
+            return await snapshot.take(db, file)
+
+    with _destination(target) as file, maintenance.reach(home) as settings:
+        header, counts = asyncio.run(write(settings, file))
+    key = home.path / "secret-key" if home.keeps_secret_key() else "PACEWISE_SECRET_KEY"
+    click.echo(
+        f"Backed up {_contents(counts)} (schema version {header.schema_version}).\n"
+        f"Keep the secret key too, in another place: {key}. The backup cannot be restored without it.",
+        err=target == "-",
+    )
+
+
+def restore(home: Home, file: IO[bytes]) -> None:
+    async def load(settings: Settings) -> restoring.Restored:
+        async with maintenance.connect(settings) as db:
+            return await restoring.restore(db, reader, vault)
+
+    reader = Reader(file)
+    if not (given := read_settings(home.path)).secret_key:
+        raise SetupError(
+            "there is no secret key. A backup does not hold its key, so the key must be kept too: set"
+            f" PACEWISE_SECRET_KEY to it, or copy the file secret-key from the old home into {home.path}"
+        )
+    vault = given.vault()
+    restoring.check(reader.header, vault)
+    with maintenance.reach(home, create=True) as settings:
+        restored = asyncio.run(load(settings))
+    taken = output.local_time(reader.header.created_at.isoformat())
+    output.say(f"Restored {_contents(restored.counts)}, as of {taken}.")
+    if restored.left_out:
+        output.say(f"Left out, since they are not Pacewise's tables: {', '.join(restored.left_out)}.")
+    output.say(
+        f"{_some(restored.under_way, 'run')} had not finished then. Such a run counts as interrupted, and is made"
+        " again unless its endpoint has onInterrupt: skip. Runs that fell due since follow catchUp."
+    )
+    same_key = "" if home.keeps_secret_key() else " with the same PACEWISE_SECRET_KEY"
+    output.say(f"Stop the old installation, or both will make the calls; then start this one{same_key}.")
+
+
+@contextmanager
+def _destination(target: str) -> Iterator[IO[bytes]]:
+    """A file gets its name once it is whole and on disk, so a failure leaves the last backup as it was."""
+    if target == "-":
+        if sys.stdout.isatty():
+            raise click.UsageError("a backup is not for a terminal; name a file, or redirect the output")
+        yield sys.stdout.buffer
+        return
+    path = Path(os.path.realpath(target))
+    with writing():
+        if os.path.exists(target) and not path.is_file():
+            raise click.UsageError(f"{target} is not a regular file; write - for standard output")
+        descriptor, draft = tempfile.mkstemp(prefix=".pacewise-", suffix=".unfinished", dir=path.parent)
+    file = open(descriptor, "wb")  # noqa: SIM115 - closing it on a full disk fails again, and would hide the cause
+    try:
+        yield file
+        with writing():
+            os.fsync(descriptor)
+            os.replace(draft, path)
+            folder = os.open(path.parent, os.O_RDONLY)
+            os.fsync(folder)
+            os.close(folder)
+    finally:
+        Path(draft).unlink(missing_ok=True)
+        with suppress(OSError):
+            file.close()
+
+
+def _contents(counts: dict[str, int]) -> str:
+    return f"{_some(counts['endpoints'], 'endpoint')} and {_some(counts['runs'], 'run')}"
+
+
+def _some(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -1,0 +1,1 @@
+"""Backups: their file format, taking one and restoring one."""

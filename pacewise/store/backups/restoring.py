@@ -1,0 +1,102 @@
+"""Loads a backup in one transaction: migrate to its schema, load it, and migrate on."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Any
+
+import asyncpg
+from msgspec import Struct
+
+from pacewise.errors import Conflict, SetupError, invalid
+from pacewise.store import catalogue, schema
+from pacewise.store.backups.archive import Header, Reader
+from pacewise.store.backups.snapshot import PORTABLE
+from pacewise.store.catalogue import quoted
+from pacewise.store.database import Database, Sql
+from pacewise.vault import Vault
+
+_NEEDS_EMPTY = "restore into a new home (--home), or into a database that was just created and not migrated"
+
+
+class Restored(Struct, frozen=True):
+    counts: dict[str, int]  # rows, for each table
+    left_out: list[str]  # tables that shared the database and are not Pacewise's
+    under_way: int  # runs
+
+
+def check(header: Header, vault: Vault) -> None:
+    """What can be refused without a database."""
+    if set(header.migrations) - (known := schema.migrations()).keys():
+        raise SetupError(
+            f"the backup has schema version {header.schema_version}, from Pacewise {header.pacewise_version},"
+            f" which is newer than this Pacewise knows ({max(known)}); upgrade Pacewise"
+        )
+    if not all(vault.knows(bytes.fromhex(key_id)) for key_id in header.key_ids):
+        both = " It was taken during a rotation, so set PACEWISE_OTHER_SECRET_KEY too." * (
+            len(header.key_ids) > 1
+        )
+        raise SetupError(
+            "this is not the secret key that the backup's secrets were encrypted with. A backup does not hold"
+            " its key, so the key must be kept too: set PACEWISE_SECRET_KEY to it, or copy the file"
+            f" secret-key from the old home into the new one.{both}"
+        )
+
+
+async def restore(db: Database, reader: Reader, vault: Vault) -> Restored:
+    check(reader.header, vault)
+    try:
+        async with db.transaction() as sql:
+            await sql.execute(PORTABLE)
+            await _make_schema(sql, reader.header)
+            counts = await _load(sql, reader)
+            reader.finish()
+            await _apply(sql)
+            await sql.execute(f"ANALYZE {quoted(*(table.name for table in await catalogue.tables(sql)))}")
+            under_way = await sql.fetchval("SELECT count(*) FROM schedules WHERE run_id IS NOT NULL")
+    except asyncpg.PostgresError as error:
+        reader.verify_rest()  # damage is the likelier cause, and the checksum comes last
+        raise invalid("", f"PostgreSQL refused the backup: {error.args[0]}. Nothing was restored.") from None
+    return Restored(counts, [name for name in reader.header.tables if name not in counts], under_way)
+
+
+async def _apply(sql: Sql, up_to: int | None = None) -> list[int]:
+    class Within:
+        @asynccontextmanager
+        async def transaction(self) -> AsyncIterator[Sql]:
+            yield sql
+
+    within: Any = Within()
+    return await schema.migrate(within, up_to=up_to)
+
+
+async def _make_schema(sql: Sql, header: Header) -> None:
+    await _apply(sql, up_to=0)  # takes the lock that keeps other restores and migrations out
+    for table in await catalogue.tables(sql):
+        await sql.execute(f"LOCK {quoted(table.name)} IN SHARE MODE")
+        if await sql.fetchval(f"SELECT EXISTS (SELECT FROM {quoted(table.name)})"):
+            raise Conflict(f"the database already holds data (in {table.name}), which stays; {_NEEDS_EMPTY}")
+    if max(await catalogue.applied_migrations(sql), default=0) > header.schema_version:
+        raise Conflict(f"the database already has a later schema than the backup; {_NEEDS_EMPTY}")
+    await _apply(sql, up_to=header.schema_version)
+
+
+async def _load(sql: Sql, reader: Reader) -> dict[str, int]:
+    async def rows() -> AsyncIterator[bytes]:
+        for piece in reader.rows():
+            yield piece
+
+    ours = {table.name for table in await catalogue.tables(sql)}
+    await sql.execute(f"TRUNCATE {quoted(*ours)}")  # a migration may have put in rows that the backup has too
+    connection: Any = sql
+    counts = {}
+    for name, columns in reader.header.tables.items():
+        if name in ours:
+            status = await connection.copy_to_table(name, columns=columns, source=rows())
+            counts[name] = int(status.split()[-1])
+        else:
+            for _ in reader.rows():
+                pass
+    for name in await catalogue.sequences(sql):
+        if (value := reader.header.sequences.get(name)) is not None:
+            await sql.execute("SELECT setval($1::text::regclass, $2)", quoted(name), value)
+    return counts

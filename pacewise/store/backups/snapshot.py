@@ -1,0 +1,47 @@
+"""Writes all the data as it was at one moment, while the workers go on."""
+
+from importlib.metadata import version
+from typing import IO, Any
+
+from pacewise.store import catalogue, database, sealed
+from pacewise.store.backups.archive import Header, Writer
+from pacewise.store.catalogue import quoted
+from pacewise.store.database import Database
+
+# Whatever the server's defaults are, values are written in a form that any other server reads back exactly.
+PORTABLE = """SET LOCAL DateStyle = ISO; SET LOCAL IntervalStyle = postgres; SET LOCAL TimeZone = UTC;
+              SET LOCAL extra_float_digits = 3; SET LOCAL statement_timeout = 0; SET LOCAL lock_timeout = 0;
+              SET LOCAL idle_in_transaction_session_timeout = 0"""
+
+
+async def take(db: Database, file: IO[bytes]) -> tuple[Header, dict[str, int]]:
+    """The schema may be of any version. Also returns each table's number of rows."""
+    await catalogue.require_schema(db)
+    names = [table.name for table in await catalogue.tables(db)]
+    writer, counts = Writer(file), {}
+
+    async def write(data: bytes) -> None:
+        writer.write(data)
+
+    async with db.transaction() as sql:
+        await sql.execute(f"SET TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY; {PORTABLE}")
+        # Before the first query fixes the snapshot: a table that a migration rewrote later would look empty.
+        await sql.execute(f"LOCK {quoted('schema_versions', *names)} IN ACCESS SHARE MODE")
+        header = Header(
+            pacewise_version=version("pacewise"),
+            created_at=await database.now(sql),
+            migrations=await catalogue.applied_migrations(sql),
+            key_ids=sorted(key_id.hex() for key_id in await sealed.key_ids(sql)),
+            tables={table.name: table.columns for table in await catalogue.tables(sql)},
+            sequences=await catalogue.sequences(sql),
+        )
+        writer.begin(header)
+        connection: Any = sql
+        for name, columns in header.tables.items():
+            status = await connection.copy_from_query(
+                f"SELECT {quoted(*columns)} FROM {quoted(name)}", output=write
+            )
+            counts[name] = int(status.split()[-1])
+            writer.end_rows()
+    writer.finish()
+    return header, counts
