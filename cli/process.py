@@ -25,7 +25,9 @@ def read_settings(home_path: Path | None = None) -> Settings:
     env = dict(os.environ)
     if not (env.get("PACEWISE_DATABASE_URL") and env.get("PACEWISE_SECRET_KEY")):
         home = Home.find(home_path)
-        env["PACEWISE_SECRET_KEY"] = env.get("PACEWISE_SECRET_KEY") or home.read("secret-key") or ""
+        if not env.get("PACEWISE_SECRET_KEY"):
+            env["PACEWISE_SECRET_KEY"] = home.read("secret-key") or ""
+            env.setdefault("PACEWISE_OTHER_SECRET_KEY", home.read("other-secret-key") or "")
         if not env.get("PACEWISE_DATABASE_URL") and (server := EmbeddedServer(home.database)).reachable():
             env["PACEWISE_DATABASE_URL"] = server.url
     return load(Settings, env)

@@ -78,6 +78,7 @@ def _environment(plan: Plan) -> dict[str, str]:
     env.setdefault("PACEWISE_PUBLIC_URL", plan.url)
     if "PACEWISE_SECRET_KEY" not in env:
         env["PACEWISE_SECRET_KEY"] = plan.home.secret("secret-key", lambda: secrets.token_urlsafe(32))
+        env.setdefault("PACEWISE_OTHER_SECRET_KEY", plan.home.read("other-secret-key") or "")
     if _is_loopback(
         plan.host
     ):  # only this machine's users can add endpoints, and they can reach these anyway

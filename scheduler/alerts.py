@@ -29,7 +29,7 @@ def letters(result: Result, run: Current, pace: Pace) -> list[Letter]:
     messages = list(_agent_output(spec, outcome))
     if run.decision.source != "test":
         if outcome.status == "success":
-            sent = [message for notify, message in _on_success(endpoint, outcome) if _required(spec, notify)]
+            sent = [message for notify, message in _on_success(endpoint, outcome) if not notify.best_effort]
             messages += [message for _, message in _on_success(endpoint, outcome) if message not in sent]
         elif pace.given_up > endpoint.pace.given_up:
             messages += _on_failure(spec, outcome, pace.given_up)
@@ -49,18 +49,13 @@ async def deliver_required(context: Context, endpoint: Endpoint, run: Current, o
             return replace(outcome, status="failed", error=cause, retryable=error.retryable)
         return None
 
-    owed = {message for notify, message in _on_success(endpoint, outcome) if _required(endpoint.spec, notify)}
+    owed = {message for notify, message in _on_success(endpoint, outcome) if not notify.best_effort}
     return next(filter(None, await asyncio.gather(*map(failure, owed))), outcome)
 
 
 async def deliver(context: Context) -> None:
     """Runs for as long as the scheduler does."""
     await Courier(context).serve()
-
-
-def _required(spec: EndpointSpec, notify: Notify) -> bool:
-    """A delegated run ends in no worker's hands, so all that it sends goes through the outbox."""
-    return not notify.best_effort and not spec.delegate
 
 
 def _on_success(endpoint: Endpoint, outcome: Outcome) -> Iterator[tuple[Notify, Notification]]:

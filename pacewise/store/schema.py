@@ -16,17 +16,21 @@ def migrations() -> dict[int, str]:
 
 
 async def migrate(db: Database, *, up_to: int | None = None) -> list[int]:
-    """Apply what is missing, all or nothing. Of two processes that try at once, one waits for the other."""
-    async with db.transaction() as sql:
-        await sql.execute("SELECT pg_advisory_xact_lock($1)", _LOCK)
-        await sql.execute(
-            "CREATE TABLE IF NOT EXISTS schema_versions"
-            " (version integer PRIMARY KEY, applied_at timestamptz NOT NULL DEFAULT now())"
-        )
-        missing = [version for version in await _missing(sql) if up_to is None or version <= up_to]
-        for version in missing:
-            await sql.execute(migrations()[version])
-            await sql.execute("INSERT INTO schema_versions VALUES ($1)", version)
+    async with db.transaction() as transaction:
+        return await apply(transaction, up_to=up_to)
+
+
+async def apply(transaction: Sql, *, up_to: int | None = None) -> list[int]:
+    """Apply what is missing. Of two processes that try at once, one waits for the other."""
+    await transaction.execute("SELECT pg_advisory_xact_lock($1)", _LOCK)
+    await transaction.execute(
+        "CREATE TABLE IF NOT EXISTS schema_versions"
+        " (version integer PRIMARY KEY, applied_at timestamptz NOT NULL DEFAULT now())"
+    )
+    missing = [version for version in await _missing(transaction) if up_to is None or version <= up_to]
+    for version in missing:
+        await transaction.execute(migrations()[version])
+        await transaction.execute("INSERT INTO schema_versions VALUES ($1)", version)
     return missing
 
 

@@ -27,7 +27,7 @@ _SHORTEST_SECRET = 6
 
 
 async def act(context: Context, claim: Claim, run: Current, extra: dict[str, str] | None = None) -> Outcome:
-    """`extra` headers are sent too, and treated like the endpoint's own."""
+    """`extra` headers are sent too. Those whose name says that they are secret are masked."""
     endpoint, spec = claim.endpoint, claim.endpoint.spec
     assert spec.url
     try:
@@ -37,7 +37,8 @@ async def act(context: Context, claim: Claim, run: Current, extra: dict[str, str
     except SetupError as error:
         return Outcome("failed", error=str(error), retryable=False)
     if extra:
-        headers, secrets = headers | extra, secrets + _secrets(extra)
+        headers |= extra
+        secrets += tuple(value for name, value in extra.items() if _SECRET_NAME.search(name))
     if body is not None and not any(name.lower() == "content-type" for name in configured):
         headers["Content-Type"] = "application/json" if spec.body is None else "text/plain; charset=utf-8"
     reply = await context.caller.call(
