@@ -7,12 +7,12 @@ from zoneinfo import ZoneInfo
 
 import msgspec
 from msgspec.structs import replace
-from pacewise.model.settings import model_of, model_settings
 
 from pacewise.actions import Agent
 from pacewise.attempts import Current
 from pacewise.errors import SetupError, Unavailable
 from pacewise.model import Conversation, Message, converse
+from pacewise.model.settings import model_of, model_settings
 from pacewise.records import Endpoint, Outcome, RunStatus
 from pacewise.store import conversations, usage
 from pacewise.store.leases import Claim
