@@ -55,17 +55,10 @@ class RunEvent(Record, frozen=True, kw_only=True):
 
 def encode(job_id: str, seq: int, kind: Kind, at: datetime, detail: str, data: dict[str, Any]) -> bytes:
     timestamp = f"{at.astimezone(UTC):%Y-%m-%dT%H:%M:%SZ}"
-    return msgspec.json.encode(
-        Event(
-            schema_version=1,
-            seq=seq,
-            job_id=job_id,
-            event=kind,
-            timestamp=timestamp,
-            detail=detail,
-            data=data,
-        )
-    )
+    fields = {"schema_version": SCHEMA_VERSION, "seq": seq, "job_id": job_id, "event": kind}
+    return json.dumps(
+        fields | {"timestamp": timestamp, "detail": detail, "data": data}, separators=(",", ":")
+    ).encode()
 
 
 def decode(payload: bytes, job_id: str) -> Event:

@@ -12,6 +12,7 @@ from scheduler import metrics
 PRUNE_SECONDS = 60
 CHECK_SECONDS = 5
 SIGNAL_LIFE = timedelta(hours=1)
+UNSENT_EVENT_LIFE = timedelta(days=30)
 log = structlog.get_logger()
 
 
@@ -20,6 +21,8 @@ async def prune(db: Database, settings: Settings) -> None:
     removed = await history.prune_by_age(db, now - timedelta(days=settings.history_days))
     removed += await history.prune_by_size(db, int(settings.history_mb * 2**20))
     await history.prune_signals(db, now - SIGNAL_LIFE)
+    if unsent := await history.prune_unsent_events(db, now - UNSENT_EVENT_LIFE):
+        log.warning("unsent_events_dropped", count=unsent)
     if removed:
         log.debug("history_pruned", removed=removed)
 

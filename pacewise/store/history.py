@@ -4,20 +4,35 @@ from datetime import datetime
 from uuid import UUID
 
 from pacewise.ids import first_id
+from pacewise.store.announcements import CLEAR, EVENT
 from pacewise.store.database import Sql
 
 BATCH = 5000
 MOST_ANALYSES = 5000  # for each endpoint
 TRIM_TO = 0.8  # of the size limit, so that a busy endpoint is not trimmed after every run
+# A pruned run takes its events with it, also the one that the broker retains.
+_CLEARED = f"""
+    cleared AS (
+        INSERT INTO outbox (tenant_id, run_id, kind, payload)
+        SELECT tenant_id, run_id, '{CLEAR}', to_json(topic) FROM {{}})"""
+_FOLLOWING = {
+    "runs": f""", delegated AS (DELETE FROM delegations WHERE run_id = ANY(ARRAY(SELECT id FROM gone))),
+        retained AS (DELETE FROM retained_events WHERE run_id = ANY(ARRAY(SELECT id FROM gone)) RETURNING *),
+        {_CLEARED.format("retained")}""",
+    "retained_events": f", {_CLEARED.format('gone')}",
+}
 
 
 async def _delete(sql: Sql, table: str, clauses: str, *args: object) -> int:
     """Another worker may be pruning too; its rows are skipped."""
-    query = f"""DELETE FROM {table} WHERE ctid = ANY(ARRAY(
-                    SELECT ctid FROM {table} {clauses} LIMIT {BATCH} FOR UPDATE SKIP LOCKED))"""
+    query = f"""WITH gone AS (
+                    DELETE FROM {table} WHERE ctid = ANY(ARRAY(
+                        SELECT ctid FROM {table} {clauses} LIMIT {BATCH} FOR UPDATE SKIP LOCKED))
+                    RETURNING {"id" if table == "runs" else "*" if table in _FOLLOWING else "1"}
+                ) {_FOLLOWING.get(table, "")} SELECT count(*) FROM gone"""
     total = 0
     while True:
-        deleted = int((await sql.execute(query, *args)).split()[-1])
+        deleted: int = await sql.fetchval(query, *args)
         total += deleted
         if deleted < BATCH:
             return total
@@ -25,9 +40,13 @@ async def _delete(sql: Sql, table: str, clauses: str, *args: object) -> int:
 
 async def prune_by_age(sql: Sql, before: datetime, tenant_id: UUID | None = None) -> int:
     """How many runs and analyses were removed."""
-    clauses = "WHERE id < $1 AND ($2::uuid IS NULL OR tenant_id = $2) ORDER BY id"
+    old = "WHERE {0} < $1 AND ($2::uuid IS NULL OR tenant_id = $2) {1} ORDER BY {0}".format
     args = (first_id(before), tenant_id)
-    return await _delete(sql, "runs", clauses, *args) + await _delete(sql, "analyses", clauses, *args)
+    removed = await _delete(sql, "runs", old("id", ""), *args)
+    # These can be left over by a deleted endpoint, or by a run that was pruned while its event was leaving.
+    await _delete(sql, "delegations", old("run_id", "AND due_at IS NULL"), *args)
+    await _delete(sql, "retained_events", old("run_id", ""), *args)
+    return removed + await _delete(sql, "analyses", old("id", ""), *args)
 
 
 async def prune_by_size(sql: Sql, most_bytes: int) -> int:
@@ -38,7 +57,9 @@ async def prune_by_size(sql: Sql, most_bytes: int) -> int:
     ):
         oldest_kept, kept = await sql.fetchval(
             """SELECT (min(started_at), coalesce(max(total), 0)) FROM (
-                   SELECT started_at, sum(size) OVER newest AS total, row_number() OVER newest AS place
+                   SELECT started_at, row_number() OVER newest AS place,
+                       sum(size + coalesce((SELECT event_bytes FROM delegations WHERE run_id = id), 0))
+                           OVER newest AS total
                    FROM runs WHERE endpoint_id = $1 WINDOW newest AS (ORDER BY started_at DESC)) ranked
                WHERE total <= $2 OR place <= 2""",
             *(endpoint_id, int(most_bytes * TRIM_TO)),
@@ -64,3 +85,8 @@ async def prune_by_size(sql: Sql, most_bytes: int) -> int:
 async def prune_signals(sql: Sql, before: datetime) -> int:
     """With no planner running, nothing else would remove them."""
     return await _delete(sql, "signals", "WHERE created_at < $1", before)
+
+
+async def prune_unsent_events(sql: Sql, before: datetime) -> int:
+    """With a broker that never comes back, nothing else would remove them."""
+    return await _delete(sql, "outbox", f"WHERE kind = '{EVENT}' AND available_at < $1", before)

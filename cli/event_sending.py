@@ -1,0 +1,100 @@
+"""Sends one job event, numbered after the last one that this user sent for the job."""
+
+import asyncio
+import fcntl
+import os
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+import click
+
+from cli.home import Home
+from pacewise import broker
+from pacewise.errors import SetupError
+
+COUNTER_SECONDS = 30 * 86_400  # longer than any delegated run
+TRIES = 3
+
+
+@contextmanager
+def next_seq(job_id: str, chosen: int | None) -> Iterator[int]:
+    """The lock is held while the event is sent, so events leave in order. A failed send uses its number up."""
+    state = os.environ.get("XDG_STATE_HOME", "")
+    folder = Path(state if os.path.isabs(state) else "~/.local/state", "pacewise", "events")
+    with ExitStack() as exits:
+        try:
+            folder = folder.expanduser()
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            counter = exits.enter_context((folder / f"{job_id}.seq").open("a+b", buffering=0))
+            fcntl.flock(counter, fcntl.LOCK_EX)
+            # Numbers are only appended, so a crash cannot lose the last one.
+            counter.seek(max(0, counter.seek(0, os.SEEK_END) - 40))
+            last = max((int(each) for each in counter.read().split()[-2:] if each.isdigit()), default=0)
+            seq = chosen or last + 1
+            counter.write(b"%d\n" % max(seq, last))
+            if not last:
+                _forget_old(folder)
+        except (OSError, RuntimeError) as error:
+            if not chosen:
+                raise SetupError(
+                    f"cannot keep the job's seq in {folder} ({error}); set XDG_STATE_HOME, or give --seq"
+                ) from None
+            seq = chosen
+        yield seq
+
+
+def _forget_old(folder: Path) -> None:
+    for path in folder.glob("*.seq"):
+        with suppress(OSError):
+            if time.time() - path.stat().st_mtime > COUNTER_SECONDS:
+                path.unlink()
+
+
+def publish(to: broker.Broker, topic: str, payload: bytes, retain: bool) -> None:
+    async def send() -> None:
+        async with broker.connect(to) as connection:
+            await connection.publish(topic, payload, retain=retain)
+
+    for tries_left in reversed(range(TRIES)):
+        try:
+            asyncio.run(send())
+            return
+        except broker.BrokerError as error:
+            _retry_or_fail(tries_left, f"{error}; check PACEWISE_MQTT_URL")
+
+
+def events_url(job_id: str) -> str:
+    from cli.client import DEFAULT_URL
+
+    base = os.environ.get("PACEWISE_URL") or Home.find().read("url") or DEFAULT_URL
+    return f"{base.rstrip('/').removesuffix('/api')}/api/runs/{job_id}/events"
+
+
+def post(url: str, payload: bytes) -> None:
+    import httpx
+
+    local = url.startswith(("http://127.", "http://localhost", "http://[::1]"))
+    for tries_left in reversed(range(TRIES)):
+        try:
+            headers = {"Content-Type": "application/json"}
+            reply = httpx.post(url, content=payload, headers=headers, timeout=30, trust_env=not local)
+        except (httpx.HTTPError, httpx.InvalidURL) as error:
+            _retry_or_fail(tries_left, f"cannot reach Pacewise ({error}); check --url or PACEWISE_URL")
+            continue
+        if reply.is_success:
+            return
+        cause = f"HTTP {reply.status_code}"
+        with suppress(ValueError, KeyError, TypeError):
+            cause = reply.json()["detail"]
+        if reply.status_code == 404:
+            cause = "the job id is not a run's id, or this is not Pacewise's events URL"
+        _retry_or_fail(tries_left if reply.is_server_error else 0, f"the event was refused: {cause}")
+
+
+def _retry_or_fail(tries_left: int, cause: str) -> None:
+    """A repeat has the same seq, so receivers drop it if the first try did arrive."""
+    if not tries_left:
+        raise click.ClickException(cause)
+    time.sleep(1 / tries_left)

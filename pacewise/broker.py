@@ -1,0 +1,173 @@
+"""The MQTT broker: its settings, and a connection whose every wait has a deadline."""
+
+import asyncio
+import math
+import secrets
+import socket
+import ssl
+from collections.abc import AsyncIterator, Awaitable, Mapping
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import TYPE_CHECKING, TypeVar
+from urllib.parse import unquote, urlsplit
+
+from msgspec import Struct
+
+from pacewise.errors import SetupError
+from pacewise.settings import load
+
+if TYPE_CHECKING:
+    import aiomqtt
+
+T = TypeVar("T")
+WAIT_SECONDS = 10
+KEEPALIVE_SECONDS = 15
+MOST_IN_FLIGHT = 20  # what Mosquitto allows a client by default
+_PORTS = {"mqtt": 1883, "mqtts": 8883}
+_NAMES = ("PACEWISE_MQTT_URL", "PACEWISE_MQTT_CA_FILE", "PACEWISE_MQTT_TOPIC_PREFIX")
+
+
+class MqttSettings(Struct, frozen=True, kw_only=True):
+    mqtt_url: str = ""
+    mqtt_ca_file: str = ""
+    mqtt_topic_prefix: str = "python/mqtt/jobs"
+
+
+class BrokerError(Exception):
+    """The broker cannot be used now. The message holds no secret."""
+
+
+@dataclass(frozen=True, slots=True)
+class Broker:
+    host: str
+    port: int
+    username: str | None = field(repr=False)
+    password: str | None = field(repr=False)
+    tls: ssl.SSLContext | None
+
+    def __str__(self) -> str:
+        return f"{self.host} port {self.port}"
+
+
+@dataclass(frozen=True, slots=True)
+class Mqtt:
+    broker: Broker | None
+    prefix: str
+
+    def topic(self, job_id: object) -> str:
+        return f"{self.prefix}/{job_id}/events"
+
+
+def configured(env: Mapping[str, str]) -> Mqtt:
+    """Raises `SetupError`. Cheap enough to call for every claim."""
+    return _configured(*(env.get(name, "") for name in _NAMES))
+
+
+@lru_cache(maxsize=16)
+def _configured(*values: str) -> Mqtt:
+    settings = load(MqttSettings, dict(zip(_NAMES, values, strict=True)))
+    prefix = settings.mqtt_topic_prefix.rstrip("/")
+    if not is_topic(prefix) or len(prefix) > 200:
+        raise SetupError(
+            "PACEWISE_MQTT_TOPIC_PREFIX must be up to 200 ASCII characters like acme/jobs,"
+            " without spaces, + or # and not starting with $"
+        )
+    return Mqtt(_broker(settings) if settings.mqtt_url else None, prefix)
+
+
+def is_topic(text: str) -> bool:
+    return 0 < len(text) <= 1000 and text[0] != "$" and all("!" <= c <= "~" and c not in "+#" for c in text)
+
+
+def _broker(settings: MqttSettings) -> Broker:
+    try:
+        url = urlsplit(settings.mqtt_url)
+        host, port = url.hostname, url.port or _PORTS[url.scheme]
+        if not host or url.scheme not in _PORTS or url.path.strip("/") or url.query or url.fragment:
+            raise ValueError
+        host.encode("idna")
+    except (ValueError, KeyError):
+        raise SetupError(
+            "PACEWISE_MQTT_URL must look like mqtt://host:1883 or mqtts://user:password@host:8883;"
+            " percent-encode / ? # and @ in the password"
+        ) from None
+    if settings.mqtt_ca_file and url.scheme != "mqtts":
+        raise SetupError("PACEWISE_MQTT_CA_FILE is set, so PACEWISE_MQTT_URL must start with mqtts://")
+    try:
+        tls = (
+            ssl.create_default_context(cafile=settings.mqtt_ca_file or None)
+            if url.scheme == "mqtts"
+            else None
+        )
+    except OSError as error:
+        cause = "it holds no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror
+        raise SetupError(f"PACEWISE_MQTT_CA_FILE cannot be used: {cause}") from None
+    username, password = (each and unquote(each) for each in (url.username, url.password))
+    return Broker(host, port, username, password, tls)
+
+
+class Connection:
+    """QoS 1 throughout. Every method raises `BrokerError`."""
+
+    def __init__(self, broker: Broker, client: "aiomqtt.Client") -> None:
+        self._broker, self._client = broker, client
+
+    async def publish(self, topic: str, payload: bytes, *, retain: bool) -> None:
+        """Returns on the broker's PUBACK. Calls leave in the order in which they began."""
+        await self.answer(self._client.publish(topic, payload, qos=1, retain=retain))
+
+    async def subscribe(self, topics: list[str]) -> bool:
+        """Whether the broker allowed them all."""
+        codes = await self.answer(self._client.subscribe([(topic, 1) for topic in topics]))
+        return all(getattr(code, "value", code) != 0x80 for code in codes)
+
+    async def unsubscribe(self, topics: list[str]) -> None:
+        await self.answer(self._client.unsubscribe(topics))
+
+    async def receive(self) -> "aiomqtt.Message":
+        return await self.answer(anext(self._client.messages), None)
+
+    def acknowledge(self, message: "aiomqtt.Message") -> None:
+        """Until then, a lasting session is sent the message again when it reconnects."""
+        self._client._client.ack(message.mid, message.qos)
+
+    async def answer(self, call: Awaitable[T], seconds: float | None = WAIT_SECONDS) -> T:
+        from aiomqtt import MqttError
+
+        try:
+            async with asyncio.timeout(seconds):
+                return await call
+        except TimeoutError:
+            raise BrokerError(f"the broker at {self._broker} did not answer in {seconds} s") from None
+        except MqttError as error:
+            raise BrokerError(f"the broker at {self._broker} cannot be used: {error}") from None
+
+
+@asynccontextmanager
+async def connect(broker: Broker, session: str | None = None) -> AsyncIterator[Connection]:
+    """The broker keeps a named `session`, with its subscriptions and messages, while nobody is connected."""
+    import aiomqtt
+
+    client = aiomqtt.Client(
+        broker.host,
+        broker.port,
+        username=broker.username,
+        password=broker.password,
+        tls_context=broker.tls,
+        identifier=session or f"pacewise{secrets.token_hex(7)}",
+        clean_session=session is None,
+        keepalive=KEEPALIVE_SECONDS,
+        max_inflight_messages=MOST_IN_FLIGHT,
+        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        timeout=math.inf,  # its own deadlines use wait_for, which on Python 3.11 can swallow a cancellation
+    )
+    client.pending_calls_threshold = 1_000_000
+    client._client.manual_ack_set(True)  # aiomqtt 2 has no option for it
+    connection = Connection(broker, client)
+    try:
+        await connection.answer(client.__aenter__())
+        yield connection
+    finally:
+        with suppress(BrokerError):
+            await connection.answer(client.__aexit__(None, None, None), 1)

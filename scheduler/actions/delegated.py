@@ -1,0 +1,59 @@
+"""Hands the run to a service. If that answers 202, the run stays open until its job events end it."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from uuid import UUID
+
+import msgspec
+
+from pacewise import broker, delegation
+from pacewise.attempts import Current
+from pacewise.errors import Unavailable
+from pacewise.records import Outcome
+from pacewise.service import RETRY_SECONDS
+from pacewise.store import delegations
+from pacewise.store.leases import Claim
+from scheduler.actions import http
+from scheduler.context import Context
+from scheduler.events.endings import Answer
+
+SUBSCRIBE_SECONDS = 2
+
+
+async def act(context: Context, claim: Claim, run: Current) -> Outcome | None:
+    settings, db, run_id = context.settings, context.db, run.run_id
+    mqtt, token = broker.configured(settings.env), delegation.token_of(settings.secret_key, run_id)
+    hashed, started_at = delegation.token_hash(token), context.clock.now()
+    await _written(lambda: delegations.add(db, claim.endpoint, hashed, started_at, claim.lease_ms))
+    if mqtt.broker:
+        await _subscription(context, run_id)
+    headers = {
+        "Pacewise-Job-Id": str(run_id),
+        "Pacewise-Events-Topic": mqtt.topic(run_id),
+        "Pacewise-Events-Token": token,
+        "Pacewise-Events-Url": f"{settings.public_url.rstrip('/')}/api/runs/{run_id}/events",
+    }
+    outcome = await http.act(context, claim, run, headers)
+    if outcome.status_code != 202 or outcome.status != "success":
+        return outcome
+    answer = Answer(msgspec.Raw(outcome.body or b"null"), outcome.headers, outcome.truncated)
+    await _written(lambda: delegations.accept(db, run_id, answer))
+    return None
+
+
+async def _written(write: Callable[[], Awaitable[None]]) -> None:
+    """Waits out a database outage. One that outlasts the lease cancels this run."""
+    while True:
+        with suppress(Unavailable):
+            return await write()
+        await asyncio.sleep(RETRY_SECONDS)
+
+
+async def _subscription(context: Context, run_id: UUID) -> None:
+    """A broker drops what is published before the subscription, and a service may publish at once."""
+    give_up, pause = time.monotonic() + SUBSCRIBE_SECONDS, 0.004
+    with suppress(Unavailable):
+        while await delegations.awaits_subscription(context.db, run_id) and time.monotonic() < give_up:
+            await asyncio.sleep(pause := min(pause * 1.5, 0.1))

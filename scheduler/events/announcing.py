@@ -1,0 +1,108 @@
+"""The events that Pacewise itself publishes about a run."""
+
+import asyncio
+from datetime import timedelta
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+from prometheus_client import Counter
+
+from pacewise import delegation, events
+from pacewise.attempts import Current, Result
+from pacewise.broker import Connection, Mqtt
+from pacewise.store import announcements
+from pacewise.store.announcements import Waiting
+from pacewise.store.outbox import Letter
+from scheduler.context import Context
+
+BATCH = 200
+# All that `detail` ever says, so that no secret, path or user's text can reach it.
+DETAILS = {
+    "running": "run started",
+    "success": "run succeeded",
+    "failed": "run failed",
+    "timeout": "run timed out",
+    "cancelled": "run was interrupted",
+    "skipped": "run was skipped",
+}
+published = Counter("pacewise_events_published", "Job events and clears that the broker acknowledged.")
+
+
+class Announcement(Struct, frozen=True, omit_defaults=True):
+    seq: int  # a delegated run's last event follows its service's instead
+    status: str
+    data: dict[str, Any] = {}
+    delegated: bool = False
+
+
+STARTED = Letter(announcements.EVENT, Announcement(1, "running"))
+DELETED = Letter(announcements.EVENT, Announcement(2, "cancelled", delegated=True))
+_decode = msgspec.json.Decoder(Announcement).decode
+
+
+def ended(result: Result, run: Current) -> Letter:
+    data = {
+        "endpoint_id": str(result.endpoint.id),
+        "attempt": run.attempt.number,
+        "duration_ms": (result.ended_at - result.started_at) // timedelta(milliseconds=1),
+    }
+    if result.outcome.status_code:
+        data["status_code"] = result.outcome.status_code
+    delegated = result.endpoint.spec.delegate is not None
+    return Letter(announcements.EVENT, Announcement(2, result.outcome.status, data, delegated))
+
+
+async def publish(
+    context: Context, mqtt: Mqtt, connection: Connection, subscribing: asyncio.Lock
+) -> float | None:
+    """Send one batch. A letter is removed only once the broker has acknowledged all of them."""
+    letters = await announcements.waiting(context.db, BATCH)
+    if not letters:
+        return None
+    messages: list[tuple[str, bytes, bool]] = []
+    retained: dict[int, str] = {}
+    over = []
+    for letter in letters:
+        if letter.kind == announcements.CLEAR:
+            messages.append((msgspec.json.decode(letter.payload), b"", True))
+            continue
+        topic, announcement = mqtt.topic(letter.run_id), _decode(letter.payload)
+        messages += [(topic, *each) for each in _payloads(context.settings.secret_key, letter, announcement)]
+        if announcement.status != "running":
+            retained[letter.id] = topic
+            over += [topic] if letter.service_seq is not None else []
+    if over:
+        async with subscribing:
+            await connection.unsubscribe(over)
+    async with asyncio.TaskGroup() as group:
+        for topic, payload, retain in messages:
+            group.create_task(connection.publish(topic, payload, retain=retain))
+    await announcements.sent(context.db, [letter.id for letter in letters], retained)
+    published.inc(len(messages))
+    return 0
+
+
+def _payloads(secret_key: str, letter: Waiting, announcement: Announcement) -> list[tuple[bytes, bool]]:
+    """Each with whether it is retained.
+
+    A delegated run's topic is its service's until the run ends. Only then does Pacewise add to it.
+    """
+
+    def payload(each: Announcement, seq: int, **more: str) -> tuple[bytes, bool]:
+        kind: events.Kind = (
+            "started" if each.status == "running" else "completed" if each.status == "success" else "error"
+        )
+        data = {"publisher": "pacewise", "status": each.status, **each.data, **more}
+        encoded = events.encode(str(letter.run_id), seq, kind, letter.created_at, DETAILS[each.status], data)
+        return encoded, kind in events.TERMINAL
+
+    if letter.service_seq is None and not announcement.delegated:
+        return [payload(announcement, announcement.seq)]
+    if announcement.status == "running":
+        return []
+    # The token opens nothing once the run is over, and a watcher that checks it must see this end.
+    token = {events.TOKEN: delegation.token_of(secret_key, letter.run_id)}
+    if letter.service_seq:
+        return [payload(announcement, min(letter.service_seq + 1, events.MAX_SEQ), **token)]
+    return [payload(Announcement(1, "running"), 1, **token), payload(announcement, 2, **token)]

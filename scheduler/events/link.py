@@ -1,0 +1,161 @@
+"""The connection to the broker, kept by whichever scheduler holds its session.
+
+All schedulers use one client id, so the broker itself cuts off a holder that has been replaced.
+"""
+
+import asyncio
+import time
+from contextlib import suppress
+from uuid import UUID, uuid4
+
+import structlog
+from prometheus_client import Counter, Gauge
+
+from pacewise import broker, delegation, events
+from pacewise.broker import BrokerError, Connection, Mqtt
+from pacewise.errors import Conflict, Forbidden, Invalid, Unavailable
+from pacewise.service import QUIET_SECONDS, alongside, repeat
+from pacewise.store import broker_session, delegations, outbox
+from scheduler.context import Context
+from scheduler.events import announcing
+
+LEASE_SECONDS = 10
+SUBSCRIBE_BATCH = 200
+GATHER_SECONDS = 0.02  # events this close together share a batch
+CATCH_UP_SECONDS = 1  # for the broker to hand over what it kept
+DEAF_SECONDS = 30  # after this long without the broker, timeouts apply all the same
+connected = Gauge("pacewise_broker_connected", "1 on the scheduler that is connected to the MQTT broker.")
+dropped = Counter("pacewise_events_dropped", "Job events from the broker that were refused.")
+log = structlog.get_logger()
+
+
+class Link:
+    def __init__(self, context: Context, mqtt: Mqtt) -> None:
+        self._context, self._db, self._mqtt = context, context.db, mqtt
+        self._id, self._lease = uuid4(), min(LEASE_SECONDS, context.settings.lease_seconds)
+        self._holding = self._failing = False
+        self._level = False
+        self._heard_at = 0.0
+        self._listening_since: float | None = None
+        self._deaf_since = time.monotonic()
+        self._logged: dict[str, float] = {}
+        self._posted = asyncio.Event()
+        self.delegated = asyncio.Event()
+
+    def caught_up(self) -> bool:
+        """Whether silence means that a service is silent, and not that its events still wait at the broker."""
+        now = time.monotonic()
+        if self._listening_since is None:
+            return self._holding and now - self._deaf_since > DEAF_SECONDS
+        # What was kept arrives as one burst. A stream without a gap must not put timeouts off for ever.
+        quiet = now - max(self._listening_since, self._heard_at) > CATCH_UP_SECONDS
+        self._level = self._level or quiet or now - self._listening_since > DEAF_SECONDS
+        return self._level
+
+    async def serve(self) -> None:
+        try:
+            async with alongside(self._db.listen(outbox.CHANNEL, self._posted.set)):
+                await repeat("broker", self._connect, min(1, self._lease / 5))
+        finally:
+            with suppress(Unavailable, TimeoutError):
+                async with asyncio.timeout(1):
+                    await broker_session.release(self._db, self._id)
+
+    async def _hold(self) -> str | None:
+        client_id = await broker_session.hold(self._db, self._id, self._lease, failing=self._failing)
+        if not self._holding:
+            self._deaf_since = time.monotonic()
+        self._holding = client_id is not None
+        return client_id
+
+    async def _keep(self) -> None:
+        if not await self._hold():
+            raise BrokerError("another scheduler took over the session at the broker")
+
+    async def _connect(self) -> float | None:
+        """Returns when the connection or the session is lost."""
+        if not (client_id := await self._hold()):
+            self._failing = False
+            return None
+        assert self._mqtt.broker
+        was_failing = self._failing
+        try:
+            async with (
+                alongside(repeat("broker_lease", self._keep, self._lease / 5)),
+                broker.connect(self._mqtt.broker, client_id) as connection,
+            ):
+                self._failing = False
+                await self._keep()
+                await self._use(connection)
+        except* BrokerError as group:
+            error: BaseException = group
+            while isinstance(error, BaseExceptionGroup):
+                error = error.exceptions[0]
+            self._warn("broker_unavailable", error=str(error))
+            self._failing = self._holding
+        except* Unavailable:
+            self._holding = False  # the broker keeps what has not been acknowledged
+        finally:
+            connected.set(0)
+            self._level = False
+            if self._listening_since is not None:
+                self._listening_since, self._deaf_since = None, time.monotonic()
+        return None if was_failing else 0.1
+
+    async def _use(self, connection: Connection) -> None:
+        subscribing = asyncio.Lock()  # or a run that ends meanwhile would stay subscribed for ever
+
+        async def subscribe() -> None:
+            async with subscribing:
+                # The broker may have lost the session. Subscribing again also brings retained events.
+                again = self._listening_since is None
+                run_ids = await delegations.to_subscribe(self._db, again=again)
+                for start in range(0, len(run_ids), SUBSCRIBE_BATCH):
+                    batch = run_ids[start : start + SUBSCRIBE_BATCH]
+                    if not await connection.subscribe([self._mqtt.topic(run_id) for run_id in batch]):
+                        self._warn("subscription_refused", fix="let this user read the job topics")
+                    await delegations.subscribed(self._db, batch)
+            if again:
+                self._listening_since = time.monotonic()
+
+        async def publish() -> float | None:
+            await asyncio.sleep(GATHER_SECONDS)
+            return await announcing.publish(self._context, self._mqtt, connection, subscribing)
+
+        log.info("broker_connected", broker=str(self._mqtt.broker))
+        connected.set(1)
+        poll = 0.25 if self._db.pooled else 1
+        async with alongside(
+            repeat("subscribe", subscribe, poll, self.delegated),
+            repeat("publish", publish, poll, self._posted),
+        ):
+            while True:
+                message = await connection.receive()
+                await self._store(message.topic.value, message.payload)
+                self._heard_at = time.monotonic()
+                connection.acknowledge(message)
+
+    async def _store(self, topic: str, payload: bytes) -> None:
+        if not payload:
+            return  # a retained event was cleared
+        try:
+            run_id = UUID(topic.removesuffix("/events").rpartition("/")[2])
+        except ValueError:
+            return
+        try:
+            event = events.decode(payload, str(run_id))
+            await delegation.receive(self._db, run_id, event, event.token)
+        except (Invalid, Forbidden, Conflict) as error:
+            dropped.inc()
+            self._warn("event_dropped", run=str(run_id), cause=str(error))
+        except Unavailable:
+            raise
+        except Exception:  # unacknowledged, it would come back and stop every scheduler in turn
+            dropped.inc()
+            log.exception("event_dropped", run=str(run_id))
+
+    def _warn(self, name: str, **fields: str) -> None:
+        now = time.monotonic()
+        if now - self._logged.get(name, -QUIET_SECONDS) >= (1 if "run" in fields else QUIET_SECONDS):
+            self._logged[name] = now
+            log.warning(name, **fields)
