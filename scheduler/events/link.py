@@ -55,7 +55,11 @@ class Link:
     async def serve(self) -> None:
         try:
             async with alongside(self._db.listen(outbox.CHANNEL, self._posted.set)):
-                await repeat("broker", self._connect, min(1, self._lease / 5))
+                while True:  # not `repeat`, which takes a step that lasts as long as a connection for stuck
+                    was_failing = self._failing
+                    await self._connect()
+                    soon = self._failing and not was_failing
+                    await asyncio.sleep(0.1 if soon else min(1, self._lease / 5))
         finally:
             with suppress(Unavailable, TimeoutError):
                 async with asyncio.timeout(1):
@@ -72,14 +76,13 @@ class Link:
         if not await self._hold():
             raise BrokerError("another scheduler took over the session at the broker")
 
-    async def _connect(self) -> float | None:
+    async def _connect(self) -> None:
         """Returns when the connection or the session is lost."""
-        if not (client_id := await self._hold()):
-            self._failing = False
-            return None
         assert self._mqtt.broker
-        was_failing = self._failing
         try:
+            if not (client_id := await self._hold()):
+                self._failing = False
+                return
             async with (
                 alongside(repeat("broker_lease", self._keep, self._lease / 5)),
                 broker.connect(self._mqtt.broker, client_id) as connection,
@@ -100,7 +103,6 @@ class Link:
             self._level = False
             if self._listening_since is not None:
                 self._listening_since, self._deaf_since = None, time.monotonic()
-        return None if was_failing else 0.1
 
     async def _use(self, connection: Connection) -> None:
         subscribing = asyncio.Lock()  # or a run that ends meanwhile would stay subscribed for ever

@@ -6,7 +6,7 @@ import pytest
 from aiohttp import web
 
 from pacewise import delegation
-from tests.support.mqtt import Job, accepted, delegate, event
+from tests.support.mqtt import Job, accepted, advance, delegate, event
 
 
 async def test_a_run_stays_open_until_its_first_terminal_event(stack, receiver):
@@ -54,6 +54,7 @@ async def test_wrong_events_change_nothing(stack, receiver):
         (422, good | {"seq": 0}),
         (422, good | {"seq": 2**63}),
         (422, b"[" * 16_000),
+        (422, b""),
         (413, good | {"detail": "x" * 20_000}),
     ):
         assert (await job.post(payload)).status_code == status, payload
@@ -90,14 +91,14 @@ async def test_timeouts_count_from_receipt(stack, receiver):
     await stack.advance(seconds=500)
     await busy.post(busy.event(1, "progress") | {"timestamp": "1999-01-01T00:00:00Z"})
     assert await idle.send(1, "started") == "duplicate"
-    await stack.advance(seconds=200)
+    await advance(stack, seconds=200)
     run = await idle.ended()
     assert (run["status"], run["errorMessage"]) == ("timeout", "The service sent no event for 10m.")
     assert run["responseBody"] == {"queued": True}
     assert (await idle.post(idle.event(2, "completed"))).status_code == 409
 
     await busy.send(2, "progress")
-    await stack.advance(seconds=301)
+    await advance(stack, seconds=301)
     assert (await busy.ended())["errorMessage"] == "The service did not end the run within 16m40s."
 
 

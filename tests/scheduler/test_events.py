@@ -5,7 +5,8 @@ from datetime import timedelta
 
 from aiohttp import web
 
-from pacewise.store import history
+from pacewise import service
+from pacewise.store import history, outbox
 from tests.support import mqtt
 from tests.support.mqtt import Job, delegate, event, topic_of
 from tests.support.waiting import until
@@ -18,6 +19,7 @@ def numbered(events):
 
 
 async def drained(stack):
+    await stack.db.execute(f"NOTIFY {outbox.CHANNEL}")
     await until(lambda: stack.db.fetchval("SELECT count(*) = 0 FROM outbox"))
 
 
@@ -35,6 +37,7 @@ async def test_a_run_publishes_started_and_a_retained_end(stack, receiver, broke
     _, error = await watcher.wait_for(bad["id"], 2)
     assert (error["event"], error["detail"], error["data"]["status_code"]) == ("error", "run failed", 500)
     assert not any(word in json.dumps(watcher.events()) for word in ("private", "hunter2", "secret"))
+    await until(lambda: not service.stuck(0))  # or /live would fail once the connection is old
     assert {message.qos for message in watcher.messages} == {1}
     assert await broker.retained() == {good["id"]: completed, bad["id"]: error}
 

@@ -9,6 +9,7 @@ import paho.mqtt.client as paho
 import pytest
 from aiohttp import web
 
+from pacewise.store import delegations
 from tests.support.waiting import until
 
 
@@ -62,11 +63,11 @@ class Peer:
 
 
 class Broker:
-    """amqtt. It forgets everything when it stops."""
+    """amqtt. It forgets everything when it stops, and keeps no messages for anonymous clients."""
 
     def __init__(self):
         self.port, self._peers, self._server = free_port(), [], None
-        self.env = {"PACEWISE_MQTT_URL": f"mqtt://127.0.0.1:{self.port}"}
+        self.env = {"PACEWISE_MQTT_URL": f"mqtt://pacewise@127.0.0.1:{self.port}"}
 
     async def __aenter__(self):
         await self.start()
@@ -80,7 +81,7 @@ class Broker:
         from amqtt.broker import Broker
 
         listeners = {"default": {"type": "tcp", "bind": f"127.0.0.1:{self.port}"}}
-        plugins = {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}}
+        plugins = {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": False}}
         self._server = Broker({"listeners": listeners, "plugins": plugins})
         await self._server.start()
 
@@ -91,6 +92,7 @@ class Broker:
 
     def admit(self, client):
         """Give a paho client what it needs to connect."""
+        client.username_pw_set("peer")
 
     async def peer(self, topic=None):
         self._peers.append(peer := Peer(self, topic))
@@ -144,6 +146,11 @@ class Job:
 
     async def ended(self):
         return await self.run(lambda run: run["status"] != "running")
+
+
+async def advance(stack, **span):
+    await stack.advance(**span)
+    await stack.db.execute(f"NOTIFY {delegations.CHANNEL}")
 
 
 async def accepted(stack, receiver, number=1):
