@@ -11,7 +11,6 @@ from aiohttp import web
 
 from cli import output, process
 from pacewise import edits, why
-from pacewise.durations import roughly
 from pacewise.parsing import parse
 from pacewise.records import Endpoint, Run
 from pacewise.service import alongside, open_database, repeat
@@ -54,10 +53,10 @@ async def _set(db: Database, settings: Settings, fields: dict[str, Any]) -> Endp
 
 def _line(run: Run, previous: datetime | None) -> str:
     depth = run.response_body.get("queue_depth", 0) if isinstance(run.response_body, dict) else 0
-    gap = f"+{roughly(round((run.started_at - previous).total_seconds() * 1000, -2))}" if previous else ""
+    gap = f"+{(run.started_at - previous).total_seconds():.1f}s" if previous else ""
     bar = "#" * min(20, math.ceil(int(depth) / 20))
     ending = f"; it failed: {run.error_message}" if run.error_message else ""
-    text = f"{run.started_at.astimezone():%H:%M:%S} {gap:>4}  queue {depth:>3} {bar:<20}  {why.because(run.decision)}"
+    text = f"{run.started_at.astimezone():%H:%M:%S} {gap:>5}  queue {depth:>3} {bar:<20}  {why.because(run.decision)}"
     return click.style(output.plain(text + ending), fg="yellow" if run.decision.by else None)
 
 
