@@ -10,11 +10,12 @@ from uuid import UUID
 
 from msgspec.structs import replace
 
-from pacewise import changes, edits, pacing, validation
+from pacewise import changes, edits, matching, pacing, validation
 from pacewise.changes import Applied, Change, JobChange, Verdict
 from pacewise.errors import Conflict, FieldError, Forbidden, Invalid, invalid
 from pacewise.ids import new_id
 from pacewise.manifest import MOST_ENDPOINTS, Listed, Manifest, ManifestJob
+from pacewise.matching import name_key
 from pacewise.parsing import parse
 from pacewise.records import Endpoint, Key
 from pacewise.spec import EndpointSpec
@@ -60,19 +61,20 @@ async def apply(
         raise invalid("jobs", f"one apply takes at most {MOST_ENDPOINTS:,} endpoints; split the file")
     if not request.dry_run:
         await applied.take_turn(transaction, key.tenant_id)
-    wanted = [job.name for job in request.jobs]
+    wanted = [name for job in request.jobs for name in matching.spellings(job.name)]
     rows = await applied.jobs(transaction, key.tenant_id, wanted, lock=not request.dry_run)
-    names, stored = {row.id: row.name for row in rows}, {row.name: row for row in reversed(rows)}
+    names = {row.id: name_key(row.name) for row in rows}
+    stored = {names[row.id]: row for row in reversed(rows)}
     now, memories = await database.now(transaction), await applied.memories(transaction, list(names))
     plan = _Plan(vault, key, request, warn, now, memories, defaultdict(list))
     for member in await applied.members(transaction, list(names)):
-        plan.unclaimed[names[member.job_id], member.spec.name].append(member)
+        plan.unclaimed[names[member.job_id], name_key(member.spec.name)].append(member)
 
     jobs, report, errors = dict[str, JobRow](), list[Change](), list[FieldError]()
     for number, job in enumerate(request.jobs):
-        if job.name in jobs:
+        if (name := name_key(job.name)) in jobs:
             errors.append(FieldError(f"jobs[{number}].name", "is used by two jobs"))
-        row = jobs[job.name] = _job(job, stored.get(job.name), now)
+        row = jobs[name] = _job(job, stored.get(name), now)
         for index, fields in enumerate(job.endpoints):
             path = f"jobs[{number}].endpoints[{index}]"
             try:
@@ -97,7 +99,7 @@ async def apply(
         await _save(transaction, plan)
     return Applied(
         dry_run=request.dry_run,
-        jobs=[JobChange(name, _verdict(stored.get(name), row)) for name, row in jobs.items()],
+        jobs=[JobChange(row.name, _verdict(stored.get(name), row)) for name, row in jobs.items()],
         endpoints=report,
         missing_channels=sorted(missing),
     )
@@ -118,16 +120,17 @@ def _job(job: ManifestJob, stored: JobRow | None, now: datetime) -> JobRow:
 
 
 def _endpoint(plan: _Plan, job: JobRow, listed: Listed, path: str) -> Change:
-    place = job.id, listed.name
+    place = job.id, name_key(listed.name)
     ids = plan.listed.setdefault(place, set())
     if ids and (listed.id is None or None in ids or listed.id in ids):
         raise invalid("name", "is used by another endpoint of this job")
     ids.add(listed.id)
     spec = EndpointSpec(**{name: getattr(listed, name) for name in EndpointSpec.__struct_fields__})
-    before = _claim(plan.unclaimed[job.name, spec.name], listed)
+    before = matching.claim(plan.unclaimed[name_key(job.name), place[1]], listed)
+    spec = replace(spec, name=before.spec.name) if before else spec
 
     known = plan.memories.get(place)
-    memory = _memory(listed, known, plan.now, exists=before is not None)
+    memory = matching.memory(listed, known, plan.now, exists=before is not None)
     if memory != known:
         plan.remembered[place] = memory
     elif memory and not before and spec.delete_after_run and (memory.run_at or plan.now) <= plan.now:
@@ -158,31 +161,6 @@ def _endpoint(plan: _Plan, job: JobRow, listed: Listed, path: str) -> Change:
         fields=changes.between(plan.vault, before, after),
         warnings=tuple(warnings),
     )
-
-
-def _claim(namesakes: list[Endpoint], listed: Listed) -> Endpoint | None:
-    def likeness(each: Endpoint) -> tuple[bool, bool, bool]:
-        same_work = (each.spec.url, each.spec.action) == (listed.url, listed.action)
-        return each.id == listed.id, same_work, pacing.schedule_of(each.spec) == pacing.schedule_of(listed)
-
-    if found := max(namesakes, key=likeness, default=None):
-        namesakes.remove(found)
-    return found
-
-
-def _memory(listed: Listed, known: Memory | None, now: datetime, *, exists: bool) -> Memory | None:
-    if not (listed.baseline_in_ms or listed.delete_after_run):
-        return None
-    if listed.baseline_in_ms and (listed.baseline_at or listed.baseline_cron or listed.baseline_interval_ms):
-        raise invalid("baselineInMs", "cannot be used with another schedule")
-    timing = (listed.baseline_cron, listed.baseline_interval_ms, listed.baseline_at, listed.baseline_in_ms)
-    schedule = database.to_json((*timing, listed.max_runs))
-    # One that is gone before its time, or that does not delete itself, was removed by a person.
-    spent = known and listed.delete_after_run and (known.run_at or now) <= now
-    if known and known.schedule == schedule and (exists or spent):
-        return known
-    delay = listed.baseline_in_ms
-    return Memory(schedule, now + timedelta(milliseconds=delay) if delay else listed.baseline_at)
 
 
 def _drafted(plan: _Plan, job: JobRow, spec: EndpointSpec) -> Endpoint:

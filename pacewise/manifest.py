@@ -2,6 +2,7 @@
 
 from collections import Counter
 from typing import Annotated, Any
+from unicodedata import normalize
 from uuid import UUID
 
 import msgspec
@@ -39,11 +40,11 @@ class Manifest(Record, frozen=True, kw_only=True):
 async def export(sql: Sql, tenant_id: UUID, job: str | None = None) -> Manifest:
     """Secrets are masks. Jobs that share a name are one job to a manifest."""
     rows = await applied.jobs(sql, tenant_id, None if job is None else [job])
-    names = {row.id: row.name for row in rows}
+    names = {row.id: normalize("NFC", row.name) for row in rows}
     members: dict[str, list[Endpoint]] = {name: [] for name in sorted(names.values())}
     for endpoint in sorted(await applied.members(sql, list(names)), key=lambda each: each.spec.name):
         members[names[endpoint.job_id]].append(endpoint)
-    descriptions = {row.name: row.description for row in reversed(rows)}
+    descriptions = {names[row.id]: row.description for row in reversed(rows)}
     return Manifest(
         jobs=tuple(
             ManifestJob(name=name, description=descriptions[name], endpoints=_listed(found))
@@ -53,11 +54,11 @@ async def export(sql: Sql, tenant_id: UUID, job: str | None = None) -> Manifest:
 
 
 def _listed(members: list[Endpoint]) -> tuple[dict[str, Any], ...]:
-    namesakes = Counter(each.spec.name for each in members)
+    namesakes = Counter(normalize("NFC", each.spec.name) for each in members)
     listed = []
     for each in members:
         # Applied to another server, a finished endpoint must not run again.
         spec = replace(each.spec, enabled=False) if pacing.standing(each) == "finished" else each.spec
-        own_id = {"id": str(each.id)} if namesakes[spec.name] > 1 else {}
+        own_id = {"id": str(each.id)} if namesakes[normalize("NFC", spec.name)] > 1 else {}
         listed.append({"name": spec.name, **own_id, **msgspec.json.decode(msgspec.json.encode(spec))})
     return tuple(listed)

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
+from unicodedata import normalize
 
 from cli.client import ApiError, Client
 from cli.files.entries import Entry, JobEntry, Json, manifest
@@ -53,7 +54,7 @@ def send(client: Client, jobs: list[JobEntry], **options: bool) -> Json:
         if not found:
             raise
         raise Refused([_placed(jobs, field, message) for field, message in found]) from None
-    job_names = {each.job.fields["name"]: each.job.name for each in jobs}
+    job_names = {normalize("NFC", each.job.fields["name"]): each.job.name for each in jobs}
     entries = [entry for each in jobs for entry in each.endpoints]
     for entry, change in zip(entries, result["endpoints"], strict=False):
         change["name"] = entry.name
@@ -64,9 +65,9 @@ def send(client: Client, jobs: list[JobEntry], **options: bool) -> Json:
                 sides = ("before", "after") if used else ("before",)
                 field.update({side: "(hidden)" for side in sides if side in field})
     for change in result["endpoints"]:
-        change["job"] = job_names[change["job"]]
+        change["job"] = job_names[normalize("NFC", change["job"])]
     for change in result["jobs"]:
-        change["name"] = job_names[change["name"]]
+        change["name"] = job_names[normalize("NFC", change["name"])]
     return result
 
 

@@ -104,6 +104,9 @@ def _value(entry: Entry, node: Node, shape: inspect.Type, path: str) -> Any:
             return items
         case inspect.DictType() if not isinstance(shape.value_type, inspect.AnyType):
             found = node.mapping(entry.spellings[path])
+            for key, item in node.value.items() if isinstance(node.value, dict) else ():
+                if key not in found:
+                    raise LineError(item.line, f'{key[:60]}: has no value; write "" for an empty one')
             entry.spellings |= {f"{path}.{key}": f"{entry.spellings[path]}.{key}" for key in found}
             return {key: entry.text(item, f"{path}.{key}") for key, item in found.items()}
         case inspect.DictType() | inspect.AnyType():

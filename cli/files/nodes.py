@@ -78,9 +78,13 @@ def _explained(error: yaml.MarkedYAMLError, text: str) -> LineError:
     lines = text.split("\n")
     line = min(error.problem_mark.line + 1 if error.problem_mark else 1, len(lines))
     start = error.context_mark.line + 1 if error.context_mark else line
-    message, written = f"not valid YAML: {error.problem}", lines[line - 1]
+    message, written = f"not valid YAML: {error.problem}", lines[line - 1][:500]
     if re.match(r"\s*\t", written):
         message += "; indent with spaces, not tabs"
+    elif written.startswith("```"):
+        message += "; remove the lines of ```"
+    elif any("\xa0" in each for each in lines[max(min(start, line - 1) - 1, 0) : line]):
+        message += "; replace the no-break spaces on this line or above it with plain ones"
     elif re.search(r"[:,\[-] *[*@%`]|[{\[].*\$\{|: +\{\{|: .*: ", written):
         message += "; put the value in quotes"
     elif start != line:
@@ -135,8 +139,8 @@ def _mapping(children: list[Node]) -> dict[str, Node]:
             )
         node.line = key.line
         if key.value == "<<" and key.bare:
-            for source in node.value if isinstance(node.value, list) else [node]:
-                merged = source.mapping("<<") | merged
+            for source in reversed(node.value) if isinstance(node.value, list) else [node]:
+                merged |= source.mapping("<<")
         else:
             own[key.value] = node
     return merged | own

@@ -4,6 +4,8 @@ import json
 import re
 from collections.abc import Collection
 
+from pacewise.templates import MAX_SOURCE_CHARS
+
 _CLOCK = ("now", "date", "time")
 _FIELD = r"\$?(?:\.[^\W\d]\w*)+|\."
 _LAYOUT = {
@@ -15,6 +17,8 @@ _LAYOUT = {
 
 def to_jinja(template: str, names: Collection[str]) -> str:
     """`names` are the keys of the template's data. Raises ValueError for what has no equivalent."""
+    if len(template) > MAX_SOURCE_CHARS:
+        raise ValueError(f"more than {MAX_SOURCE_CHARS:,} characters")
     pieces, blocks = list[str](), list[str]()
     text, *rest = template.split("{{")
     for part in rest:

@@ -161,6 +161,9 @@ def _custom(job: Section, config: Section) -> None:
         raise entry.error("", f"it has no {block.prefix}handler")
     if name == "db_cleanup":
         name, args = "cleanup", {"days": 30} | args
+        args["days"] = (
+            int(days) if (days := str(args["days"])).isdecimal() and len(days) < 9 else args["days"]
+        )
         note = "db_cleanup became the handler cleanup, which prunes Pacewise's history and not Nexus's data"
     elif name == "health_check":
         note = "health_check now checks Pacewise, not Nexus"

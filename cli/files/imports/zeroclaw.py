@@ -52,7 +52,7 @@ def _calls(text: str) -> Iterator[tuple[int, Any]]:
         except UnicodeError:
             raise LineError(line, "this job holds half of a surrogate pair") from None
         except ValueError as error:
-            raise LineError(line, str(error)) from None
+            raise LineError(line, str(error)[:100]) from None
         yield line, call
         at = _skip(text, at)
         at = _skip(text, at + text.startswith(",", at))

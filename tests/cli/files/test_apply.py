@@ -1,6 +1,7 @@
 import asyncio
 import json
 from pathlib import Path
+from unicodedata import normalize
 
 import pytest
 
@@ -111,6 +112,13 @@ async def test_concurrent_applies_create_each_once_and_tenants_stay_apart(stack,
     assert theirs.json()["jobs"] == [{"name": "shop", "change": "created"}]
     assert (await stack.get("/endpoints"))["total"] == 2
     assert (await stack.get("/jobs", name="shop"))["total"] == 1
+
+
+async def test_an_accent_matches_however_it_is_composed(command, write):
+    text = 'jobs: [{name: café, endpoints: [{name: crème, url: "http://127.0.0.1:9", every: 1h}]}]'
+    await command("apply", "-f", write(text))
+    again = await command("apply", "-f", write(normalize("NFD", text).encode("utf-16")), "--prune")
+    assert again.stdout == "0 created, 0 updated, 1 unchanged.\n"
 
 
 async def test_scopes_are_honoured(stack, command, write, listed):
