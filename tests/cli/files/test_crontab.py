@@ -91,7 +91,7 @@ async def test_an_imported_line_makes_the_same_request(stack, receiver, command,
     [endpoint] = (await listed()).values()
     stack.scheduler()
     assert (await stack.run(endpoint))["status"] == "success"
-    [request] = receiver.requests
+    [request] = receiver.calls
     assert (request.method, request.body) == ("POST", b'{"a": 1}')
     assert request.headers["Authorization"] == "Basic bWU6cHc="
     assert request.headers["Content-Type"] == "application/json"

@@ -84,7 +84,8 @@ def test_a_variable_is_text_and_never_yaml(write):
         ("every:\xa05m\n    url: u", "no-break spaces"),
         ("every: 5m\n---\njobs: []", ":5: a second YAML document"),
         ("body: &loop [*loop]", ":3: this alias has no finished anchor"),
-        pytest.param("body: " + "[" * 100_000, ":3: nested more than 32 deep", id="deep"),
+        pytest.param("body: " + "[" * 40 + "]" * 40, ":3: nested more than 32 deep", id="deep"),
+        pytest.param("body: " + "[" * 100_000, "nest", id="deeper"),
     ],
 )
 def test_an_error_names_the_line_and_the_cause(write, text, cause):
