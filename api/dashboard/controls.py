@@ -1,0 +1,96 @@
+"""The buttons on an endpoint's page."""
+
+from collections.abc import Callable
+from datetime import UTC, datetime, timedelta
+from functools import partial
+from uuid import UUID
+
+from litestar import post
+from litestar.params import FromPath
+
+from api import manual, steering
+from api.dashboard import fields
+from api.dashboard.fields import DURATION, LINE, MINUTES
+from api.dashboard.pages import Page, redirect, render
+from api.dashboard.visits import Visit, Visiting
+from api.steering import IntervalRequest, OneShotRequest, PauseRequest
+from pacewise import edits, planning
+from pacewise.errors import Invalid, NotFound
+from pacewise.fields import IntervalMs, Reason, Record, SpanMs
+from pacewise.records import Endpoint, Pace
+from pacewise.store import endpoints
+
+UNTIL_RESUMED = datetime(9999, 12, 31, tzinfo=UTC)
+_ASKS = {
+    "hint": {"intervalMs": DURATION, "ttlMinutes": MINUTES, "reason": LINE},
+    "once": {"nextRunInMs": DURATION, "reason": LINE},
+    "pause": {"pauseMs": DURATION, "reason": LINE},
+}
+_PLAIN = {
+    "resume": PauseRequest(paused_until=None).apply,
+    "clear": steering.clear_hints,
+    "reset": steering.reset_failures,
+}
+
+
+class Once(Record, frozen=True, kw_only=True):
+    next_run_in_ms: SpanMs
+    reason: Reason | None = None
+
+
+class PauseFor(Record, frozen=True, kw_only=True):
+    pause_ms: IntervalMs | None = None
+    reason: Reason | None = None
+
+
+def _asked(visit: Visit, verb: str) -> Callable[[Endpoint], Pace]:
+    read = partial(fields.record, visit.form, _ASKS[verb])
+    if verb == "hint":
+        return read(IntervalRequest).apply
+    if verb == "once":
+        once = read(Once)
+        return OneShotRequest(next_run_in_ms=once.next_run_in_ms, reason=once.reason).apply
+    pause = read(PauseFor)
+    until = visit.now + timedelta(milliseconds=pause.pause_ms) if pause.pause_ms else UNTIL_RESUMED
+    return PauseRequest(paused_until=until, reason=pause.reason).apply
+
+
+async def _edit(visit: Visit, endpoint_id: UUID, verb: str) -> None:
+    async with visit.db.transaction() as sql:
+        endpoint = await endpoints.get(sql, visit.tenant_id, endpoint_id, lock=True)
+        if verb == "archive":
+            await endpoints.save(sql, [edits.archived(endpoint)])
+        else:
+            await edits.update(sql, visit.vault, visit.key.scope, endpoint, {"enabled": verb == "enable"})
+
+
+@post("/endpoints/{endpoint_id:uuid}/{verb:str}")
+async def press_endpoint_button(visit: Visiting, endpoint_id: FromPath[UUID], verb: FromPath[str]) -> Page:
+    db, tenant_id = visit.db, visit.tenant_id
+    endpoint = await endpoints.get(db, tenant_id, endpoint_id)
+    if verb == "test":
+        return redirect(f"/runs/{(await manual.test(db, tenant_id, endpoint_id)).run_id}")
+    if verb == "run":
+        await manual.request(db, tenant_id, endpoint_id, "manual")
+    elif verb in ("archive", "enable", "disable"):
+        await _edit(visit, endpoint_id, verb)
+    elif verb == "adopt":
+        await planning.adopt_rules(db, visit.vault, visit.key.scope, tenant_id, endpoint_id)
+    elif verb == "drop":
+        await planning.drop_rules(db, tenant_id, endpoint_id)
+    elif verb in _PLAIN:
+        await edits.change_pace(db, tenant_id, endpoint_id, _PLAIN[verb])
+    elif verb in _ASKS:
+        try:
+            await edits.change_pace(db, tenant_id, endpoint_id, _asked(visit, verb))
+        except Invalid as error:
+            errors = fields.placed(error, _ASKS[verb])
+            return render(
+                visit.request, "ask", 422, endpoint=endpoint, verb=verb, form=visit.form, errors=errors
+            )
+    else:
+        raise NotFound("no such page")
+    return redirect(f"/endpoints/{endpoint_id}", verb)
+
+
+handlers = [press_endpoint_button]

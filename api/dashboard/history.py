@@ -1,0 +1,69 @@
+"""Runs and analyses: an endpoint's lists of them, and a page for each."""
+
+from uuid import UUID
+
+import msgspec
+from litestar import Response, get
+from litestar.params import FromPath
+
+from api.dashboard import wording
+from api.dashboard.pages import HEADERS, Page, render
+from api.dashboard.paging import Paged
+from api.dashboard.visits import Visiting
+from pacewise import attempts, planning
+from pacewise.records import RunStatus
+from pacewise.store import analyses, endpoints, events, runs, timeline
+
+
+class Listing(Paged, frozen=True, kw_only=True):
+    status: RunStatus | None = None
+
+
+@get("/endpoints/{endpoint_id:uuid}/runs")
+async def runs_page(visit: Visiting, endpoint_id: FromPath[UUID]) -> Page:
+    endpoint, asked = await endpoints.get(visit.db, visit.tenant_id, endpoint_id), visit.query(Listing)
+    found, total = await runs.page(visit.db, endpoint, asked.limit, asked.offset, asked.status)
+    return render(visit.request, "runs", endpoint=endpoint, runs=found, total=total, asked=asked)
+
+
+@get("/runs/{run_id:uuid}")
+async def run_page(visit: Visiting, run_id: FromPath[UUID]) -> Page:
+    db, tenant_id = visit.db, visit.tenant_id
+    cut = await timeline.cut(db, tenant_id, run_id, wording.MOST_SHOWN)
+    run = cut or await runs.get(db, tenant_id, run_id)
+    return render(
+        visit.request,
+        "run",
+        run=run,
+        cut=cut is not None,
+        endpoint=next(iter(await endpoints.get_many(db, [run.endpoint_id])), None),
+        webhook_id=attempts.webhook_id(run.endpoint_id, run.due_at),
+        attempts=await timeline.attempts(db, run),
+        events=await events.of_run(db, tenant_id, run_id),
+    )
+
+
+@get("/runs/{run_id:uuid}/response")
+async def download_response(visit: Visiting, run_id: FromPath[UUID]) -> Response[bytes]:
+    body = (await runs.get(visit.db, visit.tenant_id, run_id)).response_body
+    content, suffix = (body.encode(), "txt") if isinstance(body, str) else (msgspec.json.encode(body), "json")
+    saved = {"Content-Disposition": f'attachment; filename="{run_id}.{suffix}"'}
+    return Response(content, media_type="text/plain", headers=HEADERS | saved)
+
+
+@get("/endpoints/{endpoint_id:uuid}/analyses")
+async def analyses_page(visit: Visiting, endpoint_id: FromPath[UUID]) -> Page:
+    endpoint, asked = await endpoints.get(visit.db, visit.tenant_id, endpoint_id), visit.query(Paged)
+    found, total = await analyses.page(visit.db, endpoint.id, asked.limit, asked.offset)
+    return render(visit.request, "analyses", endpoint=endpoint, analyses=found, total=total, asked=asked)
+
+
+@get("/analyses/{analysis_id:uuid}")
+async def analysis_page(visit: Visiting, analysis_id: FromPath[UUID]) -> Page:
+    analysis = await analyses.get(visit.db, visit.tenant_id, analysis_id)
+    endpoint = await endpoints.get(visit.db, visit.tenant_id, analysis.endpoint_id)
+    report = await planning.report(visit.db, endpoint)
+    return render(visit.request, "analysis", analysis=analysis, endpoint=endpoint, report=report)
+
+
+handlers = [runs_page, run_page, download_response, analyses_page, analysis_page]

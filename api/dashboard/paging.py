@@ -1,0 +1,19 @@
+"""Which part of a list a page shows."""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+PER_PAGE = 25
+
+
+class Paged(Struct, frozen=True, kw_only=True):
+    page: Annotated[int, Meta(ge=1, le=1_000_000)] = 1
+
+    @property
+    def limit(self) -> int:
+        return PER_PAGE
+
+    @property
+    def offset(self) -> int:
+        return (self.page - 1) * PER_PAGE

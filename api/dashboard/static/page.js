@@ -1,0 +1,104 @@
+// What makes forms quicker. Every form also works without it.
+"use strict";
+
+function settled(action) {
+  let timer;
+  return () => {
+    clearTimeout(timer);
+    timer = setTimeout(action, 200);
+  };
+}
+
+const address = new URL(location.href);
+if (address.searchParams.has("done")) {
+  address.searchParams.delete("done");
+  history.replaceState(null, "", address);
+}
+
+// Filters and the chart's value apply as they are changed.
+function filter(form) {
+  const given = [...new FormData(form)].filter(([, value]) => value);
+  history.replaceState(null, "", `${location.pathname}${given.length ? "?" : ""}${new URLSearchParams(given)}`);
+  live.update();
+}
+let filters;
+const filterSoon = settled(() => filter(filters));
+document.addEventListener("input", ({ target }) => {
+  filters = target.closest("[data-filters]") ?? filters;
+  if (target.closest("[data-filters]")) filterSoon();
+});
+
+// An endpoint's form is previewed as it is typed.
+const checked = document.querySelector("[data-checked]");
+const check = settled(() => {
+  const body = new URLSearchParams(new FormData(checked));
+  body.set("check", "1");
+  live.update(location.href, { method: "POST", body });
+});
+if (checked) {
+  checked.addEventListener("input", ({ target }) => {
+    if (target.hasAttribute("aria-invalid")) {
+      target.removeAttribute("aria-invalid");
+      target.closest(".field").querySelector(".error")?.remove();
+    }
+    check();
+  });
+  check();
+}
+
+const blankRows = new Map();
+for (const row of document.querySelectorAll("[data-row]")) blankRows.set(row.dataset.row, row.cloneNode(true));
+let rowNumber = 100; // above every row that the server numbered
+
+function addRow(button) {
+  const row = blankRows.get(button.dataset.add).cloneNode(true), number = `[${rowNumber++}]`;
+  for (const element of row.querySelectorAll("*")) {
+    for (const name of ["name", "id", "for", "aria-describedby"]) {
+      if (element.hasAttribute(name)) element.setAttribute(name, element.getAttribute(name).replace(/\[\d+\]/, number));
+    }
+  }
+  row.querySelector("[data-remove]").hidden = false;
+  button.parentElement.before(row);
+  row.querySelector("input").focus();
+}
+
+async function copy(button) {
+  const source = document.getElementById(button.dataset.copy);
+  getSelection().selectAllChildren(source);
+  await navigator.clipboard.writeText(source.textContent);
+  button.textContent = "Copied";
+}
+
+for (const button of document.querySelectorAll("[data-add], [data-remove], [data-copy]")) {
+  button.hidden = "copy" in button.dataset && !navigator.clipboard;
+}
+document.addEventListener("click", ({ target }) => {
+  if (target.matches("[data-add]")) addRow(target);
+  if (target.matches("[data-copy]")) copy(target);
+  if (target.matches("[data-remove]")) {
+    const row = target.closest("[data-row]");
+    document.querySelector(`[data-add="${row.dataset.row}"]`).focus();
+    row.remove();
+  }
+});
+
+// A second press while the first is on its way would do the thing twice.
+let pressed = null;
+document.addEventListener("submit", (event) => {
+  if (event.target.method !== "post") return;
+  if (pressed?.form === event.target && performance.now() - pressed.at < 10000) return event.preventDefault();
+  pressed = { form: event.target, at: performance.now() };
+  event.submitter?.setAttribute("aria-busy", "true");
+});
+addEventListener("pageshow", () => {
+  pressed = null;
+  document.querySelector("[aria-busy]")?.removeAttribute("aria-busy");
+});
+
+document.addEventListener("keydown", (event) => {
+  const search = document.querySelector("[type=search]");
+  if (event.key === "/" && search && !event.target.matches("input, textarea, select")) {
+    event.preventDefault();
+    search.focus();
+  }
+});

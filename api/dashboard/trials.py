@@ -1,0 +1,55 @@
+"""What a form would do: its schedule's next times, and its conditions on the latest response."""
+
+from datetime import datetime
+
+from api.dashboard import endpoint_form, fields, wording
+from api.dashboard.visits import Form
+from api.routes.preview import Preview, PreviewRequest, preview
+from pacewise import conditions, readings
+from pacewise.errors import Invalid
+from pacewise.parsing import parse
+from pacewise.records import Endpoint
+from pacewise.spec import Timing
+from pacewise.store import runs
+from pacewise.store.database import Sql
+
+MOST_CONDITIONS = 52  # the rules, a watch and successWhen
+Verdict = tuple[str, str]  # "yes", "no", "error" or "unknown", and words
+
+
+def schedule(form: Form, now: datetime) -> tuple[Preview | None, str]:
+    """The preview, or why there is none."""
+    document, errors = endpoint_form.written({}, form)
+    names = Timing.__struct_encode_fields__
+    try:
+        if errors := [each for each in errors if each.field in names]:
+            raise Invalid(*errors)
+        return preview(parse({name: document.get(name) for name in names}, PreviewRequest), now), ""
+    except Invalid as error:
+        message = next(iter(fields.placed(error, endpoint_form.places(form)).values()))
+        return None, "" if message == "is required" else message
+
+
+async def verdicts(sql: Sql, endpoint: Endpoint | None, form: Form) -> dict[str, Verdict]:
+    """By the name of each condition's field."""
+    names = (name for name in form if name in ("successWhen", "watch.value") or name.endswith("].when"))
+    written = [name for name in names if form[name].strip()][:MOST_CONDITIONS]
+    latest = await runs.answers(sql, endpoint.id, 1) if endpoint and written else []
+    found = {}
+    for name in written:
+        try:
+            conditions.check(source := form[name].strip())
+            if not endpoint or not latest:
+                found[name] = ("unknown", "Well formed. There is no response to try it on yet.")
+                continue
+            variables = await readings.load(sql, endpoint, source, readings.reading(latest[0]), recorded=True)
+            if name == "watch.value":
+                value = wording.pretty(conditions.evaluate(source, variables))[:200]
+                found[name] = ("yes", f"On the latest response it is {value}.")
+            elif conditions.holds(source, variables):
+                found[name] = ("yes", "True for the latest response.")
+            else:
+                found[name] = ("no", "False for the latest response.")
+        except conditions.ConditionError as error:
+            found[name] = ("error", str(error))
+    return found

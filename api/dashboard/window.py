@@ -1,0 +1,80 @@
+"""The stretch of an endpoint's history that its chart shows, and what the baseline would have done in it."""
+
+from datetime import UTC, datetime, timedelta
+from typing import Literal
+
+from msgspec import Struct
+
+from governor import cron
+from pacewise.records import Endpoint
+from pacewise.spec import Timing
+from pacewise.store import timeline
+from pacewise.store.database import Sql
+from pacewise.store.timeline import Mark
+
+Span = Literal["recent", "1h", "6h", "24h", "7d", "30d"]
+HOURS = {"1h": 1, "6h": 6, "24h": 24, "7d": 168, "30d": 720}
+RECENT, MOST_MARKS, MOST_RUNS = 100, 240, 50_000
+MOST_TICKS = 1500  # of a cron baseline, which are counted one by one
+INSTANT = timedelta.resolution
+_EVER = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+class Window(Struct, frozen=True):
+    start: datetime
+    end: datetime
+    marks: list[Mark]
+    runs: int
+    calls: int
+    failures: int
+    mean_ms: float
+    baseline_calls: int
+    estimated: bool
+    baseline: list[datetime]  # empty where they are too many to draw
+
+
+async def load(sql: Sql, endpoint: Endpoint, span: Span) -> Window | None:
+    """None where no run lies in it. It starts with a stored run, so both sides count the same time."""
+    length = timedelta(hours=HOURS.get(span, 0))
+    since, most = (endpoint.now - length, MOST_MARKS + 1) if length else (_EVER, RECENT)
+    slices = await timeline.slices(sql, endpoint.id, since, INSTANT, most)
+    if len(slices) > MOST_MARKS:
+        first = await timeline.first_of_newest(sql, endpoint.id, since, MOST_RUNS)
+        width = timedelta(seconds=1 + int((endpoint.now - first).total_seconds() / MOST_MARKS))
+        slices = await timeline.slices(sql, endpoint.id, first, width, MOST_RUNS)
+    marks = await timeline.marks(sql, endpoint.id, slices)
+    if not marks:
+        return None
+    start = min(slices[0].first, max(marks[0].due_at, slices[0].first - timedelta(seconds=1)))
+    end = max(endpoint.now, marks[-1].started_at) if endpoint.pace.next else marks[-1].started_at
+    runs = sum(each.runs for each in slices)
+    return Window(
+        start,
+        end,
+        marks,
+        runs,
+        sum(each.calls for each in slices),
+        sum(each.failures for each in slices),
+        sum(each.duration_ms for each in slices) / runs,
+        *_baseline(endpoint.spec, start, end),
+    )
+
+
+def _baseline(timing: Timing, start: datetime, end: datetime) -> tuple[int, bool, list[datetime]]:
+    if timing.baseline_interval_ms:
+        step = timedelta(milliseconds=timing.baseline_interval_ms)
+        count = (end - start) // step + 1
+        return count, False, [start + index * step for index in range(count if count <= MOST_MARKS else 0)]
+    if not timing.baseline_cron:
+        return 1, False, [start]
+    ticks: list[datetime] = []
+    # Jitter delays every run, so the first one's tick lies that much before it.
+    at: datetime | None = start - timedelta(milliseconds=(timing.jitter_ms or 0) + 999)
+    try:
+        while at and (at := cron.next_after(timing.baseline_cron, timing.timezone, at)) and at <= end:
+            ticks.append(at)
+            if len(ticks) == MOST_TICKS:
+                return round(MOST_TICKS * ((end - ticks[0]) / (at - ticks[0]))), True, []
+    except ValueError:
+        return 0, True, []
+    return len(ticks), False, ticks if len(ticks) <= MOST_MARKS else []

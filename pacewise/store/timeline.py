@@ -1,0 +1,121 @@
+"""Runs as the dashboard draws them. Each read is bounded, however many runs there are and however large."""
+
+from collections.abc import Collection
+from datetime import datetime, timedelta
+from typing import Any
+from uuid import UUID
+
+import msgspec
+from msgspec import Struct
+
+from governor import Decision
+from pacewise.records import Run, RunStatus
+from pacewise.store import runs
+from pacewise.store.database import Sql
+
+_decision = msgspec.json.Decoder(Decision).decode
+_CALLED = "source <> 'test' AND status <> 'skipped'"
+
+
+class Beat(Struct, frozen=True):
+    status: RunStatus
+    started_at: datetime
+    hinted: bool
+
+
+class Mark(Struct, frozen=True):
+    """A run, which may stand for the others in its slice of time."""
+
+    run_id: UUID
+    due_at: datetime
+    started_at: datetime
+    status: RunStatus
+    duration_ms: int
+    size: int
+    decision: Decision
+    stands_for: int
+
+
+class Slice(Struct, frozen=True):
+    first: datetime
+    shown: datetime  # the start of its last failure, or else of its last run
+    runs: int
+    calls: int
+    failures: int
+    duration_ms: int
+
+
+async def strips(sql: Sql, endpoint_ids: Collection[UUID], count: int) -> dict[UUID, list[Beat]]:
+    """Each endpoint's last runs, oldest first."""
+    rows = await sql.fetch(
+        """SELECT e.id, status, started_at, source LIKE 'ai-%' FROM unnest($1::uuid[]) e(id), LATERAL (
+               SELECT status, started_at, source FROM runs WHERE endpoint_id = e.id AND source <> 'test'
+               ORDER BY started_at DESC LIMIT $2) r ORDER BY started_at""",
+        *(endpoint_ids, count),
+    )
+    found: dict[UUID, list[Beat]] = {each: [] for each in endpoint_ids}
+    for row in rows:
+        found[row[0]].append(Beat(row[1], row[2], row[3]))
+    return found
+
+
+async def slices(sql: Sql, endpoint_id: UUID, since: datetime, width: timedelta, most: int) -> list[Slice]:
+    """The newest `most` runs since then, oldest first. Slices lie on a fixed grid, so they hold still."""
+    rows = await sql.fetch(
+        f"""SELECT min(started_at), coalesce(max(started_at) FILTER (WHERE failed), max(started_at)), count(*),
+                count(*) FILTER (WHERE called), count(*) FILTER (WHERE failed), sum(duration_ms)
+            FROM (SELECT started_at, duration_ms, {_CALLED} AS called, status IN ('failed', 'timeout') AS failed
+                  FROM runs WHERE endpoint_id = $1 AND started_at >= $2 AND source <> 'test'
+                  ORDER BY started_at DESC LIMIT $4) newest
+            GROUP BY date_bin($3, started_at, '2000-01-01Z') ORDER BY 1""",
+        *(endpoint_id, since, width, most),
+    )
+    return [Slice(*row) for row in rows]
+
+
+async def marks(sql: Sql, endpoint_id: UUID, shown: list[Slice]) -> list[Mark]:
+    rows = await sql.fetch(
+        """SELECT id, due_at, started_at, status, duration_ms, size, decision, runs
+           FROM unnest($2::timestamptz[], $3::int[]) s(at, runs), LATERAL (
+               SELECT * FROM runs WHERE endpoint_id = $1 AND started_at = s.at LIMIT 1) r
+           ORDER BY started_at""",
+        *(endpoint_id, [each.shown for each in shown], [each.runs for each in shown]),
+    )
+    return [Mark(r[0], r[1], r[2], r[3], r[4], r[5], _decision(r[6]), r[7]) for r in rows]
+
+
+async def whole(sql: Sql, run_ids: Collection[UUID]) -> list[Run]:
+    rows = await sql.fetch(f"SELECT {runs.WHOLE} FROM runs WHERE id = ANY($1) ORDER BY started_at", run_ids)
+    return [runs.from_row(row) for row in rows]
+
+
+async def cut(sql: Sql, tenant_id: UUID, run_id: UUID, most: int) -> Run | None:
+    """The run with the start of its response as text, if it is larger than `most` bytes."""
+    columns = runs.WHOLE.replace("body AS", "to_json(left(body::text, $3)) AS")
+    query = f"SELECT {columns} FROM runs WHERE tenant_id = $1 AND id = $2 AND size > 2 * $3"
+    row = await sql.fetchrow(query, tenant_id, run_id, most)
+    return runs.from_row(row) if row else None
+
+
+async def attempts(sql: Sql, run: Run) -> list[Any]:
+    """The tries at this run's due time. They lie next to it in time, so only its neighbours are read."""
+    near = (
+        "SELECT id, due_at, attempt, status, started_at, duration_ms, error FROM runs WHERE endpoint_id = $1"
+    )
+    return await sql.fetch(
+        f"""SELECT * FROM (({near} AND started_at <= $2 ORDER BY started_at DESC LIMIT 150)
+                UNION ALL ({near} AND started_at > $2 ORDER BY started_at LIMIT 150)) near
+            WHERE due_at = $3 ORDER BY started_at""",
+        *(run.endpoint_id, run.started_at, run.due_at),
+    )
+
+
+async def first_of_newest(sql: Sql, endpoint_id: UUID, since: datetime, most: int) -> datetime:
+    """When the oldest of the newest `most` runs since then started."""
+    runs_since = "FROM runs WHERE endpoint_id = $1 AND started_at >= $2"
+    first: datetime = await sql.fetchval(
+        f"""SELECT coalesce((SELECT started_at {runs_since} ORDER BY started_at DESC OFFSET $3 LIMIT 1),
+                (SELECT min(started_at) {runs_since}), $2)""",
+        *(endpoint_id, since, most - 1),
+    )
+    return first
