@@ -100,7 +100,7 @@ def _with_problems(operation: dict[str, Any], method: str, handler: HTTPRouteHan
     has_body = "requestBody" in operation
     keyed = any(auth.authenticate in (layer.guards or ()) for layer in handler.ownership_layers)
     keyed = keyed and handler.opt.get("scope") != "public"
-    guarded = keyed or bool(handler.guards)
+    guarded = keyed or bool(handler.guards) or "token" in handler.opt
     applies = {
         401: guarded,
         403: keyed,

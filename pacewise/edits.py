@@ -52,12 +52,12 @@ def revised(
     # Anyone who may write can switch an endpoint on or off; other changes depend on its action.
     stored = credentials.unseal(vault, before.sealed)
     public, secrets = credentials.split(spec, stored)
-    if replace(public, enabled=before.spec.enabled) != before.spec:
+    if not _same(replace(public, enabled=before.spec.enabled), before.spec):
         _check_scope(scope, before.spec)
         _check_scope(scope, spec)
     rescheduled = pacing.schedule_of(spec) != pacing.schedule_of(before.spec)
     validation.refuse(validation.spec_errors(spec, before.now if rescheduled else None))
-    if public == before.spec and secrets == stored and not restart and not before.pace.error:
+    if _same(public, before.spec) and secrets == stored and not restart and not before.pace.error:
         return before
     after = replace(before, spec=public, sealed=credentials.seal(vault, secrets), updated_at=before.now)
     return replace(after, pace=pacing.edited(before, after, restart=restart))
@@ -134,6 +134,13 @@ async def set_job_status(transaction: Sql, tenant_id: UUID, job_id: UUID, status
     changed = (each for each in members if each.pace.job_paused != paused)
     await schedules.save(transaction, {each.id: pacing.with_job_paused(each, paused) for each in changed})
     return job
+
+
+def _same(one: EndpointSpec, other: EndpointSpec) -> bool:
+    """As JSON, since Python takes 1 and true for equal."""
+    return msgspec.json.encode(one, order="deterministic") == msgspec.json.encode(
+        other, order="deterministic"
+    )
 
 
 def _check_scope(scope: Scope, spec: EndpointSpec) -> None:

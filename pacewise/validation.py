@@ -161,8 +161,6 @@ def _notify_errors(spec: EndpointSpec) -> Errors:
     for index, notify in enumerate(spec.notify):
         if (notify.after or 1) > 1 and notify.on in ("success", "always"):
             yield FieldError(f"notify[{index}].after", "counts failures, so it needs on: failure or recovery")
-        if spec.delegate and not notify.best_effort:
-            yield FieldError(f"notify[{index}].bestEffort", "cannot be false for a delegated run")
 
 
 def _one_of(field: str, /, **options: object) -> Errors:

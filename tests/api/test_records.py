@@ -63,6 +63,12 @@ async def test_unset_fields_are_left_out_and_null_clears_one(stack):
     assert copy["id"] != edited["id"] and copy["timeoutMs"] == 5000
 
 
+async def test_an_edit_from_one_to_true_is_an_edit(stack):
+    endpoint = await stack.add(URL, method="POST", bodyJson={"a": 1})
+    await stack.edit(endpoint, bodyJson={"a": True})
+    assert (await stack.show(endpoint))["bodyJson"]["a"] is True
+
+
 async def test_a_job_is_edited_archived_and_brought_back(stack):
     endpoint, path = await stack.add(URL), f"/jobs/{stack.job['id']}"
     job = await stack.request("PATCH", path, stack.job | {"description": "d"})
