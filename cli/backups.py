@@ -54,10 +54,12 @@ def restore(home: Home, file: IO[bytes]) -> None:
     output.say(f"Restored {_contents(restored.counts)}, as of {taken}.")
     if restored.left_out:
         output.say(f"Left out, since they are not Pacewise's tables: {', '.join(restored.left_out)}.")
-    output.say(
-        f"{_some(restored.under_way, 'run')} had not finished then. Such a run counts as interrupted, and is made"
-        " again unless its endpoint has onInterrupt: skip. Runs that fell due since follow catchUp."
-    )
+    if restored.under_way:
+        output.say(
+            f"{_some(restored.under_way, 'run')} had not finished then. Each is recorded as cancelled, and made"
+            " again unless its endpoint has onInterrupt: skip."
+        )
+    output.say("Runs that have fallen due since then follow their endpoint's catchUp.")
     same_key = "" if home.keeps_secret_key() else " with the same PACEWISE_SECRET_KEY"
     output.say(f"Stop the old installation, or both will make the calls; then start this one{same_key}.")
 

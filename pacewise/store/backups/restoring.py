@@ -1,7 +1,6 @@
 """Loads a backup in one transaction: migrate to its schema, load it, and migrate on."""
 
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
 from typing import Any
 
 import asyncpg
@@ -50,7 +49,7 @@ async def restore(db: Database, reader: Reader, vault: Vault) -> Restored:
             await _make_schema(sql, reader.header)
             counts = await _load(sql, reader)
             reader.finish()
-            await _apply(sql)
+            await schema.apply(sql)
             await sql.execute(f"ANALYZE {quoted(*(table.name for table in await catalogue.tables(sql)))}")
             under_way = await sql.fetchval("SELECT count(*) FROM schedules WHERE run_id IS NOT NULL")
     except asyncpg.PostgresError as error:
@@ -59,25 +58,15 @@ async def restore(db: Database, reader: Reader, vault: Vault) -> Restored:
     return Restored(counts, [name for name in reader.header.tables if name not in counts], under_way)
 
 
-async def _apply(sql: Sql, up_to: int | None = None) -> list[int]:
-    class Within:
-        @asynccontextmanager
-        async def transaction(self) -> AsyncIterator[Sql]:
-            yield sql
-
-    within: Any = Within()
-    return await schema.migrate(within, up_to=up_to)
-
-
 async def _make_schema(sql: Sql, header: Header) -> None:
-    await _apply(sql, up_to=0)  # takes the lock that keeps other restores and migrations out
+    await schema.apply(sql, up_to=0)  # takes the lock that keeps other restores and migrations out
     for table in await catalogue.tables(sql):
         await sql.execute(f"LOCK {quoted(table.name)} IN SHARE MODE")
         if await sql.fetchval(f"SELECT EXISTS (SELECT FROM {quoted(table.name)})"):
             raise Conflict(f"the database already holds data (in {table.name}), which stays; {_NEEDS_EMPTY}")
     if max(await catalogue.applied_migrations(sql), default=0) > header.schema_version:
         raise Conflict(f"the database already has a later schema than the backup; {_NEEDS_EMPTY}")
-    await _apply(sql, up_to=header.schema_version)
+    await schema.apply(sql, up_to=header.schema_version)
 
 
 async def _load(sql: Sql, reader: Reader) -> dict[str, int]:
