@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 WAIT_SECONDS = 10
 KEEPALIVE_SECONDS = 15
-MOST_IN_FLIGHT = 20  # what Mosquitto allows a client by default
+MOST_IN_FLIGHT = 100  # publishes that await their PUBACK
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 _NAMES = ("PACEWISE_MQTT_URL", "PACEWISE_MQTT_CA_FILE", "PACEWISE_MQTT_TOPIC_PREFIX")
 
@@ -169,5 +169,6 @@ async def connect(broker: Broker, session: str | None = None) -> AsyncIterator[C
         await connection.answer(client.__aenter__())
         yield connection
     finally:
-        with suppress(BrokerError):
-            await connection.answer(client.__aexit__(None, None, None), 1)
+        if client._client.socket():
+            with suppress(BrokerError):
+                await connection.answer(client.__aexit__(None, None, None), 1)

@@ -88,7 +88,14 @@ class Broker:
     async def stop(self):
         if server := self._server:
             self._server = None
-            await server.shutdown()
+            # amqtt's shutdown can wait for ever on a client that is still talking.
+            server._servers["default"].instance.close()
+            for _, handler in server._sessions.values():
+                if handler.writer:
+                    handler.writer._writer.transport.abort()
+            stopping = asyncio.create_task(server.shutdown())
+            await asyncio.wait([stopping], timeout=1)
+            stopping.cancel()
 
     def admit(self, client):
         """Give a paho client what it needs to connect."""
