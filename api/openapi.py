@@ -96,7 +96,7 @@ def _operation_id(handler: HTTPRouteHandler, *_: object) -> str:
 
 
 def _with_problems(operation: dict[str, Any], method: str, handler: HTTPRouteHandler) -> dict[str, Any]:
-    places = {parameter["in"] for parameter in operation.get("parameters", ())}
+    takes_input = "parameters" in operation or method != "get"
     has_body = "requestBody" in operation
     keyed = any(auth.authenticate in (layer.guards or ()) for layer in handler.ownership_layers)
     keyed = keyed and handler.opt.get("scope") != "public"
@@ -104,11 +104,11 @@ def _with_problems(operation: dict[str, Any], method: str, handler: HTTPRouteHan
     applies = {
         401: guarded,
         403: keyed,
-        404: "path" in places or method != "get",
+        404: takes_input,
         409: method != "get",
         413: has_body,
         415: has_body,
-        422: bool(places) or method != "get",
+        422: takes_input,
         429: guarded,
         503: guarded or "db" in handler.parsed_fn_signature.parameters,
     }

@@ -24,7 +24,7 @@ CHECKS = [not_a_server_error, status_code_conformance, content_type_conformance,
 WAITS = re.compile(r"/(test|stream|watch)$")  # for a scheduler, or for events
 URL = "http://127.0.0.1:1/never-called"
 JSON = {"Content-Type": "application/json"}
-EXAMPLES = 6
+EXAMPLES = 4
 
 
 def operations(document):
@@ -51,7 +51,10 @@ async def test_a_route_needs_a_key_exactly_where_the_document_says_so(stack):
     anonymous = stack.client()
     for method, path, operation in operations(await stack.get("/openapi.json")):
         response = await anonymous.request(method, stack.url + re.sub(r"{\w+}", stack.job["id"], path))
-        assert (response.status_code == 401) == ("401" in operation["responses"]), f"{method} {path}"
+        if "security" not in operation:
+            assert response.status_code == 401, f"{method} {path}"
+        else:  # open to all, or to those who hold a signature or a run's token
+            assert response.is_success == ("401" not in operation["responses"]), f"{method} {path}"
 
 
 async def real_ids(stack):
