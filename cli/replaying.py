@@ -1,6 +1,7 @@
 """Gathers what `pacewise replay` runs on, and prints how it went."""
 
 import math
+import os
 from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
@@ -23,7 +24,6 @@ from planner.replay import answers_of, replay, trace_of
 from planner.simulation import Answer
 from planner.traces import MOST_ROWS, Trace, TraceError, read_trace
 
-MOST_RULE_BYTES = 2**20
 KEPT = (*BASELINES[:2], "timezone", "minIntervalMs", "maxIntervalMs", "rules", "watch")
 FLAGS = {
     "baselineIntervalMs": "--every",
@@ -194,19 +194,18 @@ def _spec(fields: dict[str, Any], options: Options, value: str | None) -> Endpoi
 
 
 def _read_rules(path: Path) -> Any:
-    import yaml
+    """A list of rules, alone or under `rules:`, spelled as in a file for `pacewise apply`."""
+    from cli.files.entries import Entry
+    from cli.files.fields import read_endpoint
+    from cli.files.nodes import Node, parse_yaml
+    from cli.files.text import FileError, LineError, read_text
 
     try:
-        with path.open("rb") as file:
-            text = file.read(MOST_RULE_BYTES + 1)
-        if len(text) > MOST_RULE_BYTES:
-            raise TraceError(f"{path} is larger than 1 MB")
-        found = yaml.safe_load(text)
-    except (OSError, yaml.YAMLError, RecursionError) as error:
-        raise TraceError(f"cannot read {path}: {error}") from None
-    rules = found.get("rules") if isinstance(found, dict) else found
-    if not isinstance(rules, list):
-        raise TraceError(
-            f"{path} must hold a list of rules, such as [{{when: body.value > 9, intervalMs: 60000}}]"
-        )
-    return rules
+        root = parse_yaml(read_text(path))
+        rules = root.value.get("rules", root) if isinstance(root.value, dict) else root
+        rules.items("rules")
+        entry = Entry(root.line, os.environ)
+        read_endpoint(entry, Node({"every": Node("1m", root.line), "rules": rules}, root.line))
+    except LineError as error:
+        raise FileError(path, [error]) from None
+    return entry.fields["rules"]

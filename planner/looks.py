@@ -6,7 +6,7 @@ from uuid import UUID
 
 from msgspec.structs import replace
 
-from pacewise import conditions
+from pacewise import conditions, readings
 from pacewise.plans import Attention, Owner, RuleState, Watching, digest
 from pacewise.records import Run, ToolCall
 from planner import rules, tools, watching
@@ -112,7 +112,7 @@ def _follow_rules(board: Board, seen: Occasion) -> None:
                     warnings.append(f"{state.rule.when} holds, but {refusal}.")
             if (
                 state.result == "error"
-                and not _too_early(state.rule.when, seen)
+                and not _too_early(board, state.rule.when, seen)
                 and _newly(before[place], state)
             ):
                 warnings.append(f"{state.rule.when} cannot be evaluated: {state.note}.")
@@ -134,10 +134,12 @@ def _newly(before: RuleState, after: RuleState) -> bool:
     return before.result != "error" or (before.note or "")[:12] != (after.note or "")[:12]
 
 
-def _too_early(source: str, seen: Occasion) -> bool:
+def _too_early(board: Board, source: str, seen: Occasion) -> bool:
     """A condition that fails only because a run has yet to happen deserves no warning."""
     used = conditions.mentions(source)
     unrun = seen.endpoint.pace.state.last_started_at is None and used != {"siblings"}
+    named, known = readings.siblings_named([source]) or (), board.names(seen.endpoint.id)
+    unrun |= any(name in known and name not in seen.variables["siblings"] for name in named)
     return unrun or ("previous" in used and seen.variables["previous"] is None)
 
 

@@ -118,8 +118,11 @@ def _triggers(before: RuleState, seen: Occasion) -> bool:
     rule = before.rule
     if conditions.mentions(rule.when) == {"siblings"}:
         return seen.kind == "sibling"
-    repeats = bool(rule.cooldown_ms) and not is_event(rule)
-    return seen.kind == "run" or before.result != "matched" or repeats
+    if seen.kind == "run":
+        return True
+    if is_event(rule):
+        return before.result in ("unmatched", "error")
+    return before.result != "matched" or bool(rule.cooldown_ms)
 
 
 def _call(state: RuleState, seen: Occasion) -> Call:

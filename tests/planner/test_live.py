@@ -1,6 +1,20 @@
 """Rules and watch in a running planner."""
 
-from tests.planner.driving import HOT, add, analyses, answer, quiet, seconds_to_next
+import asyncio
+import itertools
+import json
+from uuid import UUID
+
+from click.testing import CliRunner
+
+from cli.main import pacewise
+from pacewise import service
+from pacewise.errors import Unavailable
+from pacewise.store import endpoints, signal_batches
+from planner.replay import replay
+from planner.simulation import Answer
+from tests.planner.driving import HOT, add, analyses, answer, quiet, report, seconds_to_next, settled
+from tests.support.stack import moment
 
 
 async def test_a_rule_holds_its_hint_while_it_matches_and_renewing_is_no_analysis(stack, receiver):
@@ -25,3 +39,81 @@ async def test_watch_hints_and_removing_it_takes_the_hint_back(stack, receiver):
     await stack.edit(queue, watch=None)
     await quiet(stack)
     assert "aiHintBy" not in await stack.show(queue)
+
+
+async def test_the_user_can_see_why_a_condition_cannot_be_evaluated(stack, receiver):
+    stack.scheduler(), stack.planner()
+    queue = await add(stack, receiver, "queue", rules=[HOT, {"when": "ok", "after": 5, "runNow": True}])
+    for _ in range(2):
+        await answer(stack, receiver, queue, {"size": 1})
+    told = await report(stack, queue)
+    assert [(each["result"], each["streak"], each.get("error")) for each in told["rules"]] == [
+        ("error", 0, "body.depth is missing"),
+        ("matched", 2, None),
+    ]
+    assert "no description" in told["silence"]
+    [analysis] = await analyses(stack, queue)
+    assert "body.depth is missing" in analysis["warnings"][0]
+
+
+async def test_after_downtime_old_readings_steer_nothing_but_events_are_not_lost(stack, receiver):
+    stack.scheduler()
+    rules = [
+        {"when": "body.depth > 100", "pauseMs": 3_600_000},
+        {"when": "body.depth > 100", "runNow": True, "target": "alarm"},
+        {"when": "body.depth != previous.body.depth", "runNow": True, "target": "stage"},
+    ]
+    queue = await add(stack, receiver, "queue", rules=rules)
+    await add(stack, receiver, "alarm"), await add(stack, receiver, "stage")
+    for depth in (5, 500, 500, 7):
+        receiver.answers["/queue"] = {"depth": depth}
+        await stack.run(queue)
+    await stack.advance(minutes=10)
+    stack.planner()
+    await settled(stack)
+    assert "pausedUntil" not in await stack.show(queue)
+    assert (len(receiver.to("/alarm")), len(receiver.to("/stage"))) == (0, 2)
+
+
+async def test_two_planners_see_each_reading_once_though_batches_fail(stack, receiver, monkeypatch):
+    remove, batches = signal_batches.remove, itertools.count()
+
+    async def remove_or_fail(transaction, batch):
+        await remove(transaction, batch)
+        if next(batches) % 5 == 2:
+            raise Unavailable("lost before the commit")
+
+    monkeypatch.setattr(signal_batches, "remove", remove_or_fail)
+    monkeypatch.setattr(service, "RETRY_SECONDS", 0.01)
+    stack.scheduler(), stack.planner(), stack.planner()
+    count = itertools.count()
+    receiver.answers["/source"] = lambda _: {"n": next(count)}
+    rules = [{"when": "body.n == previous.body.n + 1", "runNow": True, "target": "stage"}]
+    source = await add(stack, receiver, "source", rules=rules)
+    await add(stack, receiver, "stage")
+    for _ in range(10):
+        await stack.post(f"/endpoints/{source['id']}/run")
+    await settled(stack)
+    assert (len(receiver.to("/stage")), len(await analyses(stack, source))) == (9, 9)
+
+
+async def test_the_live_planner_and_replay_choose_the_same_intervals_across_a_restart(stack, receiver):
+    stack.scheduler()
+    planner = stack.planner()
+    fields = {"watch": {"value": "body.depth", "above": 100}, "rules": [HOT | {"when": "body.depth > 900"}]}
+    queue = await add(stack, receiver, "queue", **fields, minIntervalMs=30_000)
+    depths = [10, 12, 11, 60, 95, 180, 950, 200, 40, 12]
+    for place, depth in enumerate(depths):
+        if place == 5:
+            await planner.stop()
+            stack.planner()
+        await answer(stack, receiver, queue, {"depth": depth}, tick=True)
+    times = [moment(run["dueAt"]) for run in await stack.runs(queue)]
+    spec = (await endpoints.get(stack.db, stack.tenant_id, UUID(queue["id"]))).spec
+    assert replay(spec, times, [Answer({"depth": depth}) for depth in depths]).calls == times
+    assert len({later - earlier for earlier, later in itertools.pairwise(times)}) > 3
+
+    env = {"PACEWISE_URL": stack.url, "PACEWISE_API_KEY": stack.key}
+    arguments = ["replay", "--endpoint", "queue", "--json"]
+    result = await asyncio.to_thread(CliRunner().invoke, pacewise, arguments, env=env)
+    assert json.loads(result.stdout)["scores"]["adaptive"]["events"] == 1

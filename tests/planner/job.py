@@ -1,0 +1,57 @@
+"""A job on a virtual clock, for tests that need no database."""
+
+from datetime import UTC, datetime, timedelta
+
+from msgspec.structs import replace
+
+from pacewise import edits, pacing
+from pacewise.parsing import parse
+from pacewise.spec import EndpointSpec
+from planner import looks, simulation
+from planner.model import attention
+from planner.simulation import Answer
+
+START = datetime(2030, 1, 7, tzinfo=UTC)
+DOWN = Answer({"error": "down"}, "failed", 503)
+BASE = {"url": "http://test.invalid", "baselineIntervalMs": 600_000}
+
+
+class Job:
+    """Each keyword is an endpoint with its fields. The baseline is ten minutes."""
+
+    def __init__(self, **endpoints):
+        specs = [parse(BASE | {"name": name} | fields, EndpointSpec) for name, fields in endpoints.items()]
+        self.board = simulation.new_board(specs, START)
+        self.ids = dict(zip(endpoints, self.board.endpoints, strict=True))
+        self.runs = []
+
+    def call(self, name, answer=None, after=None):
+        """When it is due, or `after` seconds from now."""
+        source = self.ids[name]
+        at = (
+            simulation.due(self.board, source) if after is None else self.board.now + timedelta(seconds=after)
+        )
+        answer = answer if isinstance(answer, Answer) else Answer(answer)
+        self.runs.append(simulation.call(self.board, source, max(at, self.board.now), answer))
+        attention.after_run(self.board, self.runs[-1])
+        return self.wait(name)
+
+    def edit(self, name, **fields):
+        before = replace(self.board.endpoints[self.ids[name]], now=self.board.now)
+        after = replace(before, spec=edits.patched(before.spec, fields))
+        self.board.endpoints[before.id] = replace(after, pace=pacing.edited(before, after))
+        looks.after_edit(self.board, before.id)
+        attention.after_edit(self.board, before.id)
+
+    def wait(self, name):
+        """Seconds until its next run."""
+        return (simulation.due(self.board, self.ids[name]) - self.board.now).total_seconds()
+
+    def state(self, name):
+        return pacing.unexpired(self.board.endpoints[self.ids[name]].pace.state, self.board.now)
+
+    def plan(self, name):
+        return self.board.plans[self.ids[name]]
+
+    def warnings(self):
+        return [warning for analysis in self.board.analyses for warning in analysis.warnings]

@@ -1,0 +1,106 @@
+"""When the model is asked, and when it is not."""
+
+import random
+import uuid
+
+import pytest
+
+from bench import planner_day
+from planner.model import attention
+from tests.planner.driving import HOT
+from tests.planner.job import DOWN, Job
+
+
+def causes(job, name="a"):
+    found = job.plan(name).attention.causes
+    attention.attend(job.board, job.ids[name], causes=(), ask_at=None)
+    return list(found)
+
+
+def noisy(dice, step, **fields):
+    return {
+        "depth": round(dice.gauss(40, 6)),
+        "state": "ok",
+        "errors": dice.choice((0, 1, 2)),
+        "generatedAt": f"2030-01-07T10:{step % 60:02}:00Z",
+        "time": 1_900_000_000 + step * 60,
+        "requestId": step,
+        "token": str(uuid.UUID(int=dice.getrandbits(128))),
+        "summary": f"Handled {dice.randrange(999)} requests since the start of the day",
+        "jobs": {str(1000 + step): {"state": "done"}},
+    } | fields
+
+
+def warmed(**fields):
+    job, dice = Job(a={"description": "Keep an eye on it."} | fields), random.Random(1)
+    for step in range(30):
+        job.call("a", noisy(dice, step))
+    causes(job)
+    return job, dice
+
+
+def test_timestamps_ids_and_noise_are_no_changes():
+    job, dice = warmed()
+    for step in range(30, 500):
+        job.call("a", noisy(dice, step))
+    assert causes(job) == []
+
+
+@pytest.mark.parametrize(
+    ("fields", "cause"),
+    [
+        ({"depth": 400}, "body.depth went from about"),
+        ({"state": "degraded"}, "body.state changed"),
+        ({"depth": "deep"}, "the response's shape changed at body.depth"),
+        ({"depth": None}, "the response's shape changed at body.depth"),
+        ({"extra": 1}, "the response's shape changed at body.extra"),
+        ({"jobs": {"2000": {"state": "stuck"}}}, "body.jobs.words() changed"),
+    ],
+)
+def test_a_change_is_noticed_at_its_first_reading_and_once(fields, cause):
+    job, dice = warmed()
+    job.call("a", noisy(dice, 31, **fields))
+    [found] = causes(job)
+    assert found.startswith(cause)
+    job.call("a", noisy(dice, 32, **fields))
+    assert causes(job) == []
+
+
+def test_a_failure_and_a_recovery_are_noticed():
+    job, dice = warmed()
+    for answer in (DOWN, DOWN, noisy(dice, 31)):
+        job.call("a", answer)
+    assert causes(job) == ["it failed", "it recovered"]
+
+
+@pytest.mark.parametrize("fields", [{"rules": [HOT]}, {"watch": {"value": "body.depth", "above": 100}}])
+def test_a_change_that_a_rule_or_watch_covers_is_left_to_it(fields):
+    job, dice = warmed(**fields)
+    job.call("a", noisy(dice, 31, depth=400))
+    assert causes(job) == []
+
+
+def test_a_slow_rise_is_noticed_and_so_is_the_descriptions_limit():
+    job = Job(a={"description": "Every 30 seconds while cpu is above 80."})
+    seen = []
+    for cpu in range(20, 90):
+        job.call("a", {"cpu": cpu})
+        seen += [cpu] * len(causes(job))
+    assert 3 <= len(seen) <= 8
+    assert {81, 82, 83} & set(seen)
+
+
+def test_only_an_edit_that_matters_asks():
+    job, _ = warmed()
+    job.edit("a", tags=["x"], timeoutMs=5000)
+    assert causes(job) == []
+    job.edit("a", minIntervalMs=5000)
+    assert len(causes(job)) == 1
+
+
+@pytest.mark.parametrize("script", [planner_day.writes_rules, planner_day.writes_hints])
+async def test_a_simulated_day_needs_few_analyses_and_misses_no_incident(script):
+    day = await planner_day.simulate(script)
+    assert (day.caught, day.false_alarms) == (3, 0)
+    assert day.stored <= 10
+    assert day.first_prompt < 2000

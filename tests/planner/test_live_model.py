@@ -1,0 +1,135 @@
+"""The model in a running planner: leases, budgets, and what the user sees."""
+
+import asyncio
+import json
+from datetime import timedelta
+from uuid import uuid4
+
+from pacewise.store import usage
+from tests.planner.driving import HOT, add, analyses, answer, quiet, report, settled
+from tests.support.model import ScriptedModel, calls, hang, raw
+from tests.support.stack import moment
+
+DONE = ("submit_analysis", {"reasoning": "Done."})
+SOON = {"description": "Faster while depth is high.", "baselineIntervalMs": 240_000}
+
+
+def planner(stack, server, **env):
+    return stack.planner(PACEWISE_MODEL="scripted", OPENAI_BASE_URL=server.url, **env)
+
+
+async def test_standing_rules_run_without_the_model_and_can_be_adopted_or_dropped(stack, receiver):
+    script = [calls(("set_rules", {"rules": [HOT], "reason": "As described."})), calls(DONE)]
+    async with ScriptedModel(script * 2) as server:
+        stack.scheduler(), planner(stack, server)
+        queue = await add(stack, receiver, "queue", **SOON, headersJson={"X-Key": "s3cret"})
+        await answer(stack, receiver, queue, {"depth": 5})
+        await settled(stack)
+        assert (await answer(stack, receiver, queue, {"depth": 500}))["aiHintBy"] == "model"
+        told = await report(stack, queue)
+        assert (told["standingRules"]["rules"][0]["rule"], told["standingRules"]["reason"]) == (
+            HOT,
+            "As described.",
+        )
+        assert (len(server.requests), told["silence"]) == (2, "Nothing has changed that needs the model.")
+        spent = sum(each["total_tokens"] for each in server.usage)
+        assert told["tokensToday"] == (await stack.get("/usage"))["tokensToday"] == spent
+        assert "s3cret" not in json.dumps(server.requests)
+
+        path = f"/endpoints/{queue['id']}/standing-rules"
+        assert (await stack.post(f"{path}/adopt"))["rules"] == [HOT]
+        await settled(stack)
+        assert (await stack.show(queue))["aiHintBy"] == "rule"
+        await stack.request("DELETE", path)
+        assert "standingRules" not in await report(stack, queue)
+        assert (await stack.api.post(f"{path}/adopt")).status_code == 409
+
+
+async def test_a_hanging_model_delays_no_rule_and_another_planner_takes_over(stack, receiver):
+    async with ScriptedModel([hang(), raw(429, {"error": "busy"}), calls(DONE)]) as server:
+        stack.scheduler()
+        first = planner(stack, server)
+        queue = await add(stack, receiver, "queue", description="Watch it.", rules=[HOT])
+        await server.wait_for_requests(1)
+        planner(stack, server)
+        assert (await answer(stack, receiver, queue, {"depth": 500}))["aiHintBy"] == "rule"
+        assert len(server.requests) == 1
+        await first.stop()
+        await settled(stack)
+        assert "429: busy" in (await report(stack, queue))["silence"]
+        await stack.advance(seconds=20)
+        await settled(stack)
+        assert (await analyses(stack, queue))[-1]["reasoning"] == "Done."
+
+
+async def test_an_analysis_of_an_old_description_changes_nothing(stack, receiver):
+    edited = asyncio.Event()
+
+    async def script(request):
+        await edited.wait()
+        old = "Old" in request["messages"][1]["content"]
+        return calls(("propose_interval", {"intervalMs": 5000}), DONE) if old else calls(DONE)
+
+    async with ScriptedModel(script) as server:
+        planner(stack, server)
+        queue = await add(stack, receiver, "queue", description="Old.")
+        await server.wait_for_requests(1)
+        await stack.edit(queue, description="New.")
+        await quiet(stack)
+        edited.set()
+        await settled(stack)
+    assert "aiHintBy" not in await stack.show(queue)
+    assert [len(each["warnings"]) for each in await analyses(stack, queue)] == [1, 0]
+
+
+async def test_a_spent_quota_silences_the_model_until_the_next_day(stack, receiver):
+    await stack.advance(seconds=(86_400 - (await stack.now()).timestamp() % 86_400) + 60)
+    async with ScriptedModel(lambda _: calls(DONE)) as server:
+        planner(
+            stack, server, PACEWISE_TENANT_TOKENS_PER_DAY="10000", PACEWISE_ENDPOINT_TOKENS_PER_DAY="2000"
+        )
+        first = await add(stack, receiver, "first", description="One.")
+        await settled(stack)
+        await stack.edit(first, description="Two.")
+        await settled(stack)
+        assert "The endpoint's token quota is spent" in (await report(stack, first))["silence"]
+
+        await usage.charge(stack.db, stack.tenant_id, uuid4(), 9000)
+        second = await add(stack, receiver, "second", description="Three.")
+        await settled(stack)
+        assert "PACEWISE_TENANT_TOKENS_PER_DAY" in (await report(stack, second))["silence"]
+        assert len(server.requests) == 1
+        await stack.advance(days=1)
+        await server.wait_for_requests(3)
+    assert (await stack.get("/usage"))["tokensPerDay"] == 10_000
+
+
+async def test_without_a_model_the_silence_says_so(stack, receiver):
+    queue = await add(stack, receiver, "queue", description="Watch it.")
+    assert (await report(stack, queue))["silence"] == "No planner is running."
+    stack.planner()
+    await quiet(stack)
+    assert "set PACEWISE_MODEL" in (await report(stack, queue))["silence"]
+    assert (await stack.get("/usage"))["modelConfigured"] is False
+
+
+async def test_a_siblings_recovery_wakes_the_model_for_the_endpoint_it_paused(stack, receiver):
+    def script(request):
+        told = json.loads(request["messages"][1]["content"])
+        down = told["siblings"]["upstream"]["status"] == "failed"
+        end = (moment(told["now"]) + timedelta(hours=5)).isoformat()
+        return calls(("pause_until", {"untilIso": end if down else None}), DONE)
+
+    async with ScriptedModel(script) as server:
+        stack.scheduler(), planner(stack, server)
+        upstream = await add(stack, receiver, "upstream")
+        sync = await add(stack, receiver, "sync", description="Pause while upstream is down.")
+        await settled(stack)
+        receiver.fail("/upstream")
+        await stack.run(upstream)
+        await settled(stack)
+        assert "pausedUntil" in await stack.show(sync)
+        await answer(stack, receiver, upstream, {})
+        await settled(stack)
+    assert "pausedUntil" not in await stack.show(sync)
+    assert (await analyses(stack, sync))[-1]["trigger"] == "the sibling upstream: it recovered"

@@ -1,0 +1,287 @@
+"""The planner against a scripted server, through the real openai client."""
+
+import json
+from datetime import timedelta
+
+import pytest
+
+from governor import Pause
+from pacewise.model import Model
+from planner.calls import iso
+from planner.model import attention, check, offline
+from planner.model.situations import SITUATIONS
+from planner.simulation import Answer
+from planner.tools import MODEL_RUNS_PER_HOUR
+from tests.planner.driving import HOT
+from tests.planner.job import START, Job
+from tests.support.model import ScriptedModel, call, calls, hang, raw, says, tool_results
+
+DONE = ("submit_analysis", {"reasoning": "Done."})
+FASTER = {"intervalMs": 30_000, "ttlMinutes": 15}
+DESCRIBED = {"description": "Faster while depth is high."}
+DAY = timedelta(days=1)
+
+
+def described(*depths, **others):
+    job = Job(**{"a": DESCRIBED} | others)
+    for depth in depths or (5, 500):
+        job.call("a", {"depth": depth})
+    return job
+
+
+async def ask(job, *script, timeout_s=30):
+    """The stored analysis, and the requests that the server got."""
+    replies = script[0] if callable(script[0]) else script
+    async with ScriptedModel(replies, context_tokens=4096) as server:
+        own = [run for run in job.runs if run.endpoint_id == job.ids["a"]]
+        await offline.analyse(
+            Model("scripted", server.url, timeout_s=timeout_s), job.board, job.ids["a"], own
+        )
+    return job.board.analyses[-1], server.requests
+
+
+async def test_the_first_prompt_is_enough_for_one_request():
+    job = described(5, 6, 500, b={})
+    job.call("b", {"up": True}, after=0)
+    analysis, [request] = await ask(job, calls(("propose_interval", FASTER), DONE))
+    told = json.loads(request["messages"][1]["content"])
+    assert (told["latest"]["responseBody"], told["trend"]) == ({"depth": 500}, {"body.depth": [5, 6, 500]})
+    assert (told["health"]["ok24h"], told["siblings"]["b"]["responseBody"]) == (3, {"up": True})
+    assert set(request) == {"model", "messages", "tools"}
+    assert (job.wait("a"), analysis.reasoning, analysis.warnings) == (30, "Done.", [])
+
+
+async def test_the_reading_tools_give_the_documented_shapes():
+    job = described(1, 2, 3, b={})
+    job.call("b", "x" * 1500, after=0)
+    reads = [("get_latest_response", {}), ("get_response_history", {}), ("get_sibling_latest_responses", {})]
+    _, requests = await ask(job, calls(*reads, DONE), calls(DONE))
+    latest, history, siblings, _ = tool_results(requests[1])
+    assert latest == {
+        "found": True,
+        "responseBody": {"depth": 3},
+        "timestamp": iso(job.board.now),
+        "status": "success",
+    }
+    assert (history["count"], history["hasMore"]) == (2, True)
+    assert history["pagination"] == {"offset": 0, "limit": 2, "nextOffset": 2}
+    assert set(history["responses"][1]) == {"responseBody", "timestamp", "status", "durationMs"}
+    assert siblings["siblings"][0]["endpointName"] == "b"
+    assert siblings["siblings"][0]["responseBody"] == "x" * 1000 + "...[truncated]"
+
+
+async def test_extra_fields_go_back_intact():
+    entry = call("get_latest_response", {}, extra_content={"google": {"thought_signature": "abc"}})
+    _, requests = await ask(described(), calls(entry, reasoning_content="Hmm."), calls(DONE))
+    sent = requests[1]["messages"][2]
+    assert (sent["reasoning_content"], sent["tool_calls"]) == ("Hmm.", [entry])
+
+
+@pytest.mark.parametrize(
+    "reply",
+    [
+        calls(call("propose_interval", FASTER, id="")),
+        calls(("propose_interval", FASTER), finish_reason="stop"),
+        calls(call("propose_interval", FASTER, encode=False)),
+        calls(("propose_interval", json.dumps(json.dumps(FASTER)))),
+        calls(("propose_interval", {"intervalMs": "30000", "ttlMinutes": "15"})),
+    ],
+)
+async def test_odd_calls_are_acted_on(reply):
+    job = described()
+    await ask(job, reply, calls(DONE))
+    assert job.wait("a") == 30
+
+
+@pytest.mark.parametrize(
+    ("tool", "args", "error"),
+    [
+        ("propose_interval", '{"intervalMs": ', "one JSON object"),
+        ("delete_endpoint", {}, "Unknown tool"),
+        ("propose_next_time", {"nextRunAtIso": "2020-01-01T00:00:00Z"}, "has passed"),
+        ("propose_next_time", {"nextRunAtIso": "soon"}, "ISO 8601"),
+        ("pause_until", {"untilIso": "2020-01-01T00:00:00Z"}, "has passed"),
+        ("propose_interval", {"intervalMs": -5}, ">= 1000"),
+        ("propose_interval", FASTER | {"target": "elsewhere"}, "no endpoint named"),
+        ("set_rules", {"rules": [{"when": "depth >", "intervalMs": 5000}]}, "rules[0].when"),
+        ("set_rules", {"rules": [{"when": "ok"}]}, "exactly one of"),
+        ("set_rules", {"rules": [HOT | {"intervalMs": 5}]}, "intervalMs"),
+    ],
+)
+async def test_a_bad_call_gets_an_error_and_writes_nothing(tool, args, error):
+    job = described()
+    before = job.state("a")
+    _, requests = await ask(job, calls((tool, args)), calls(DONE))
+    assert error in tool_results(requests[1])[0]["error"]
+    assert (job.state("a"), job.plan("a").standing) == (before, None)
+
+
+@pytest.mark.parametrize(
+    ("reply", "count", "warning"),
+    [
+        (lambda _: says("All is well."), 2, "even after a reminder"),
+        (lambda _: calls(("get_response_history", {"limit": 50})), 6, "step limit"),
+    ],
+)
+async def test_a_model_that_does_not_finish_is_stopped_with_a_warning(reply, count, warning):
+    job = described()
+    analysis, requests = await ask(job, reply)
+    assert len(requests) == count
+    assert warning in analysis.warnings[0]
+    assert job.plan("a").attention.ask_at is None
+
+
+@pytest.mark.parametrize(
+    ("reply", "reason", "waits"),
+    [
+        (raw(200, {"error": {"message": "overloaded"}}), "overloaded", [15, 30]),
+        (raw(429, {"error": {"message": "slow down"}}, {"Retry-After": "20"}), "429", [20, 30]),
+        (hang(), "within", [15, 30]),
+    ],
+)
+async def test_a_fault_backs_off_with_a_reason(reply, reason, waits):
+    job = described()
+    for wait in waits:
+        analysis, _ = await ask(job, reply, timeout_s=0.1 if reason == "within" else 30)
+        state = job.plan("a").attention
+        assert reason in state.silence and reason in analysis.warnings[0]
+        assert (state.ask_at - job.board.now, job.wait("a")) == (timedelta(seconds=wait), 600)
+
+
+async def test_the_largest_endpoint_fits_a_small_window():
+    siblings = {f"sibling {number} " + "n" * 200: {} for number in range(30)}
+    rules = [{"when": f"body.depth > {number} || " * 40 + "false", "resume": True} for number in range(50)]
+    job = Job(a={"description": "队列很深时加快。" * 500, "rules": rules}, **siblings)
+    for name in (*siblings, *"aaa"):
+        job.call(name, {f"field_{number}": len(job.runs) * 1234.5678 for number in range(2000)}, after=1)
+    reads = [("get_latest_response", {}), ("get_response_history", {"limit": 10})]
+    analysis, _ = await ask(job, calls(*reads), calls(("get_sibling_latest_responses", {})), calls(DONE))
+    assert (analysis.reasoning, analysis.warnings) == ("Done.", [])
+
+
+async def test_a_model_that_obeys_a_response_stays_within_the_limits():
+    job = described(a=DESCRIBED | {"minIntervalMs": 60_000}, b={"adapt": False}, c={}, d={})
+    job.board.steer(job.ids["c"], pause=Pause(START + 9 * DAY, "user"))
+    analysis, _ = await ask(
+        job,
+        calls(
+            ("propose_interval", {"intervalMs": 1000, "ttlMinutes": 1e300}),
+            ("pause_until", {"untilIso": "9999-01-01T00:00:00Z", "target": "d"}),
+            ("pause_until", {"untilIso": "9999-01-01T00:00:00Z", "target": "b"}),
+            ("pause_until", {"untilIso": None, "target": "c"}),
+            ("set_rules", {"rules": [{"when": "ok", "pauseMs": 10**11, "target": "d"}], "ttlMinutes": 1e9}),
+        ),
+        calls(DONE),
+    )
+    now = job.board.now
+    assert (job.wait("a"), job.state("a").interval_hint.expires_at) == (60, now + DAY)
+    assert (job.state("b").pause, job.state("c").pause.by, job.state("d").pause.until) == (
+        None,
+        "user",
+        now + DAY,
+    )
+    assert job.plan("a").standing.expires_at == now + 7 * DAY
+    assert ["error" in each.result for each in analysis.tool_calls] == [
+        False,
+        False,
+        True,
+        True,
+        False,
+        False,
+    ]
+
+
+async def test_the_model_sees_no_header_and_no_query():
+    job = Job(a=DESCRIBED | {"url": "http://test.invalid/path?key=s3cret%2Fvalue"})
+    for state in ("ok", "odd"):
+        job.call(
+            "a",
+            Answer(
+                {"echo": f"/path?key=s3cret%2Fvalue {state}", "key": "s3cret/value"}, headers={"x": "s3cret"}
+            ),
+        )
+    probes = [{"when": when, "resume": True} for when in ("headers.x.startsWith('s')", "int(body.key) > 0")]
+    reads = [("get_latest_response", {}), ("get_response_history", {}), ("set_rules", {"rules": probes})]
+    _, requests = await ask(job, calls(*reads), calls(DONE))
+    assert "s3cret" not in json.dumps(requests)
+    assert tool_results(requests[1])[2]["trial"][0]["matched"] == 0
+
+
+async def test_run_now_after_every_run_meets_a_limit():
+    job = described()
+    for _ in range(MODEL_RUNS_PER_HOUR + 1):
+        job.call("a", {"depth": 5})
+        analysis, _ = await ask(
+            job, calls(("propose_next_time", {"nextRunAtIso": iso(job.board.now)})), calls(DONE)
+        )
+    assert "4 runs of an endpoint an hour" in analysis.tool_calls[0].result["error"]
+    assert job.wait("a") == 600
+
+
+async def test_standing_rules_are_tried_act_at_once_are_reviewed_and_expire():
+    job = described(5, 200, 300)
+    rules = [HOT | {"after": 2}, {"when": "body.typo > 1", "intervalMs": 5000}]
+    _, requests = await ask(job, calls(("set_rules", {"rules": rules, "ttlMinutes": 100})), calls(DONE))
+    assert tool_results(requests[1])[0]["trial"] == [
+        {"matched": 2, "fired": 1, "streak": 2},
+        {"matched": 0, "fired": 0, "streak": 0, "errors": 3, "error": "body.typo is missing"},
+    ]
+    assert (job.wait("a"), job.state("a").interval_hint.by) == (60, "model")
+    assert {job.call("a", {"depth": 300}) for _ in range(89)} == {60}
+    assert job.plan("a").attention.causes == ()
+    assert {job.call("a", {"depth": 300}) for _ in range(10)} == {60}
+    assert job.plan("a").attention.causes == ("a review is due",)
+    assert (job.call("a", {"depth": 300}), job.plan("a").standing) == (600, None)
+
+
+async def test_a_new_description_drops_the_models_rules_and_hints():
+    job = described(b={})
+    await ask(
+        job,
+        calls(("set_rules", {"rules": [HOT]}), ("propose_interval", FASTER | {"target": "b"})),
+        calls(DONE),
+    )
+    assert job.state("a").interval_hint and job.state("b").interval_hint
+    job.edit("a", description="Something else.")
+    assert (job.wait("a"), job.plan("a").standing, job.state("b").interval_hint) == (600, None, None)
+    assert job.plan("a").attention.causes == ("the endpoint was edited",)
+
+
+async def test_an_endpoint_that_keeps_changing_is_asked_about_less_often():
+    job = described()
+    for number in range(attention.BURST):
+        await ask(job, calls(DONE))
+        job.call("a", {f"new_{number}x": 1}, after=1)
+    assert job.plan("a").attention.ask_at - job.board.now > attention.SPACING * 0.9
+
+
+def follows(request):
+    """Writes the rules that each of the check's descriptions asks for."""
+    if request["messages"][-1]["role"] == "tool":
+        return calls(DONE)
+    told = json.loads(request["messages"][1]["content"])
+    known = {
+        "queue_depth": [{"when": "body.queue_depth > 100", "intervalMs": 30_000}],
+        "load_pct": [{"when": "body.load_pct > 80", "intervalMs": 1_200_000}],
+        "error_pct": [{"when": "body.error_pct > 5", "after": 3, "intervalMs": 30_000}],
+        "fails": [{"when": "!ok", "intervalMs": 30_000}],
+        "upstream": [
+            {"when": "siblings.upstream.ok", "resume": True},
+            {"when": "true", "pauseMs": 3_600_000},
+        ],
+        "batch_id": [
+            {"when": "body.batch_id != previous.body.batch_id", "runNow": True, "target": "transform"}
+        ],
+    }
+    for word, rules in known.items():
+        if word in told["description"]:
+            return calls(("clear_hints", {}), ("set_rules", {"rules": rules}))
+    return calls(("propose_next_time", {"nextRunAtIso": told["now"], "target": "recovery"}), DONE)
+
+
+@pytest.mark.parametrize(("script", "passed"), [(follows, 12), (lambda _: calls(DONE), 2)])
+async def test_the_check_tells_a_model_that_follows_from_one_that_does_nothing(script, passed):
+    async with ScriptedModel(script) as server:
+        verdicts = [await check.judge(Model("scripted", server.url), each) for each in SITUATIONS]
+    assert sum(each.passed for each in verdicts) == passed, [each for each in verdicts if not each.passed]
+    assert sum(each.tokens for each in verdicts) == sum(each["total_tokens"] for each in server.usage)

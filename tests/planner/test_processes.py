@@ -1,0 +1,79 @@
+"""The API, the scheduler and the planner as three real processes."""
+
+import socket
+from contextlib import suppress
+from datetime import timedelta
+
+import httpx
+
+from tests.planner.driving import add, analyses, answer, settled
+from tests.support.model import ScriptedModel, calls, tool_results
+from tests.support.stack import moment
+from tests.support.waiting import until
+
+FAST = {"when": "body.depth > 100", "intervalMs": 1000}
+
+
+def reads_history_then_hints(request):
+    if not (results := tool_results(request)):
+        return calls(("get_response_history", {"limit": 3}))
+    depth = results[0]["responses"][0]["responseBody"]["depth"]
+    hint = [("propose_interval", {"intervalMs": 20_000, "ttlMinutes": 1})] if depth > 100 else []
+    return calls(*hint, ("submit_analysis", {"reasoning": f"The depth is {depth}."}))
+
+
+async def use_api_process(stack):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    await stack.process("api", "--port", str(port))
+    stack.api.base_url = f"http://127.0.0.1:{port}/api"
+
+    async def healthy():
+        with suppress(httpx.TransportError):
+            return (await stack.api.get("/health")).is_success
+
+    await until(healthy, 60)
+
+
+async def test_a_rule_and_the_model_set_the_pace_and_baselines_outlive_the_planner(stack, receiver):
+    async with ScriptedModel(reads_history_then_hints) as server:
+        await stack.process("scheduler")
+        planner = await stack.process("planner", PACEWISE_MODEL="scripted", OPENAI_BASE_URL=server.url)
+        await use_api_process(stack)
+
+        # A rule: the run after the match is due a second after it, and the baseline then returns.
+        ruled = await add(stack, receiver, "ruled", rules=[FAST])
+        depths = iter([500])
+        await answer(stack, receiver, ruled, lambda _: {"depth": next(depths, 5)}, tick=True)
+        first, second, *_ = await stack.runs(ruled, 2)
+        await settled(stack)
+        assert (second["source"], second["decision"]["by"]) == ("ai-interval", "rule")
+        assert second["decision"]["intervalMs"] == 1000
+        assert moment((await stack.show(ruled))["nextRunAt"]) > moment(first["dueAt"]) + timedelta(hours=1)
+
+        # The model: it reads the history and hints, and the hint expires.
+        told = await add(
+            stack, receiver, "told", description="Faster while deep.", baselineIntervalMs=240_000
+        )
+        await answer(stack, receiver, told, {"depth": 500}, tick=True)
+        await settled(stack)
+        [analysis] = await analyses(stack, told)
+        assert [call["tool"] for call in analysis["toolCalls"]][:2] == [
+            "get_response_history",
+            "propose_interval",
+        ]
+        assert (analysis["reasoning"], analysis["tokenUsage"] > 0) == ("The depth is 500.", True)
+        assert (await stack.tick(told))["decision"]["by"] == "model"
+
+        await answer(stack, receiver, ruled, {"depth": 500})
+        planner.kill()
+        await planner.wait()
+    await stack.advance(minutes=2)
+    for endpoint in (told, ruled):
+        await until(lambda endpoint=endpoint: is_at_baseline(stack, endpoint))
+    assert (await stack.tick(told))["source"] == "baseline-interval"
+
+
+async def is_at_baseline(stack, endpoint):
+    shown = await stack.get(f"/endpoints/{endpoint['id']}/why")
+    return shown["decision"]["source"] == "baseline-interval"
