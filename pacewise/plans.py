@@ -9,7 +9,7 @@ import msgspec
 
 from governor import OneShot
 from governor.state import Value
-from pacewise import readings
+from pacewise import rule_reads
 from pacewise.spec import Rule, Watch
 
 Voice = Literal["rule", "standing", "model", "watch"]  # a standing rule is one that the model wrote
@@ -106,7 +106,7 @@ class Plan(Value, frozen=True):
 
 def listens(plan: Plan) -> list[str]:
     """The siblings at whose answers the rules are evaluated."""
-    names = readings.siblings_named(state.rule.when for state in plan.rules)
+    names = rule_reads.siblings(state.rule.when for state in plan.rules)
     return [EVERY_SIBLING] if names is None else sorted(names)
 
 

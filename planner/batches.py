@@ -13,6 +13,7 @@ from planner.board import Board
 from planner.model import attention
 
 MOST_SECONDS = 0.2  # of work on one batch; the rest of it is left for the next
+GATHER_SECONDS = 0.025  # after a batch, so that a steady stream does not cost a transaction for each run
 BUSY_SECONDS = 0.05
 log = structlog.get_logger()
 
@@ -25,6 +26,7 @@ async def run_once(db: Database, ask: asyncio.Event | None = None) -> float | No
         batch = await signal_batches.take(transaction)
         if not batch:
             return BUSY_SECONDS
+        taken = len(batch)
         edited = {signal.endpoint_id for signal in batch if signal.run is None}
         snapshot = await live.load(transaction, {signal.endpoint_id for signal in batch}, edited)
 
@@ -46,6 +48,8 @@ async def run_once(db: Database, ask: asyncio.Event | None = None) -> float | No
                 metrics.reaction.observe((board.now - signal.run.finished_at).total_seconds())
         if ask and (board.news or any(plan.attention.causes for plan in board.plans.values())):
             ask.set()
+    if len(batch) == taken < signal_batches.BATCH:
+        await asyncio.sleep(GATHER_SECONDS)
     return 0
 
 

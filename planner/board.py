@@ -5,7 +5,7 @@ fill one themselves, so all of them run the same code.
 """
 
 from collections.abc import Iterable, Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 from uuid import UUID
 
@@ -82,7 +82,7 @@ class Board:
             Analysis(
                 id=new_id(self.now),
                 endpoint_id=endpoint_id,
-                analyzed_at=self.now,
+                analyzed_at=self.now + len(self.analyses) * timedelta.resolution,  # keeps their order
                 by=by,
                 trigger=trigger,
                 tool_calls=list(calls),

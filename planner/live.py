@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from uuid import UUID
 
-from pacewise import conditions, readings
+from pacewise import rule_reads
 from pacewise.plans import EVERY_SIBLING, Plan
 from pacewise.records import Endpoint, Run
 from pacewise.store import analyses, answers, endpoints, plans, schedules
@@ -22,12 +22,12 @@ async def load(transaction: Sql, ids: set[UUID], edited: set[UUID], *, whole_job
     steered: set[tuple[UUID, str]] = set()
     for endpoint, plan in planned.values():
         sources = _conditions(endpoint, plan)
-        names = readings.siblings_named(sources)
+        names = rule_reads.siblings(sources)
         read |= {(endpoint.job_id, name) for name in ([EVERY_SIBLING] if names is None else names)}
         steered |= {(endpoint.job_id, name) for name in _targets(endpoint, plan)}
         if whole_job:
             read.add((endpoint.job_id, EVERY_SIBLING))
-        if any(conditions.mentions(source) & {"previous", "siblings"} for source in sources):
+        if any(rule_reads.variables(source) & {"previous", "siblings"} for source in sources):
             counts[endpoint.id] = 2
     wanted = {each for each in read | steered if "\0" not in each[1]}
     for endpoint, plan in await plans.named(transaction, wanted):

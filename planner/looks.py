@@ -6,7 +6,7 @@ from uuid import UUID
 
 from msgspec.structs import replace
 
-from pacewise import conditions, readings
+from pacewise import rule_reads
 from pacewise.plans import Attention, Owner, RuleState, Watching, digest
 from pacewise.records import Run, ToolCall
 from planner import rules, tools, watching
@@ -136,9 +136,9 @@ def _newly(before: RuleState, after: RuleState) -> bool:
 
 def _too_early(board: Board, source: str, seen: Occasion) -> bool:
     """A condition that fails only because a run has yet to happen deserves no warning."""
-    used = conditions.mentions(source)
+    used = rule_reads.variables(source)
     unrun = seen.endpoint.pace.state.last_started_at is None and used != {"siblings"}
-    named, known = readings.siblings_named([source]) or (), board.names(seen.endpoint.id)
+    named, known = rule_reads.siblings([source]) or (), board.names(seen.endpoint.id)
     unrun |= any(name in known and name not in seen.variables["siblings"] for name in named)
     return unrun or ("previous" in used and seen.variables["previous"] is None)
 

@@ -7,7 +7,7 @@ from uuid import UUID
 
 from msgspec import Struct
 
-from pacewise import readings
+from pacewise import readings, rule_reads
 from pacewise.readings import Reading
 from pacewise.records import Endpoint, Run
 from planner.board import Board
@@ -68,7 +68,7 @@ def occasion(board: Board, endpoint_id: UUID, kind: Kind, answered: UUID) -> Occ
     sources = [state.rule.when for state in plan.rules] + (
         [plan.watching.watch.value] if plan.watching else []
     )
-    siblings = sibling_answers(board, endpoint_id, readings.siblings_named(sources))
+    siblings = sibling_answers(board, endpoint_id, rule_reads.siblings(sources))
     at = (run.finished_at or run.started_at) if run else board.now
     return Occasion(
         kind,

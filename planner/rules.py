@@ -9,7 +9,7 @@ from uuid import UUID
 from msgspec import Struct
 from msgspec.structs import replace
 
-from pacewise import conditions, readings
+from pacewise import conditions, rule_reads
 from pacewise.conditions import ConditionError
 from pacewise.model.storable import storable
 from pacewise.pacing import ONE_SHOT_TTL_MINUTES
@@ -52,8 +52,10 @@ def evaluate(states: Sequence[RuleState], seen: Occasion) -> list[Verdict]:
 
         if seen.stale and not (rule.run_now and is_event(rule)):
             verdicts.append(Verdict(state))
-        elif wins and (concerned or rule.interval_ms):
+        elif wins and (concerned or (rule.interval_ms and not state.acting)):
             verdicts.append(_fire(before, state, seen))
+        elif wins:
+            verdicts.append(Verdict(state))
         else:
             if holds and not wins:
                 state = replace(state, note="an earlier rule for the same endpoint matched")
@@ -63,14 +65,14 @@ def evaluate(states: Sequence[RuleState], seen: Occasion) -> list[Verdict]:
 
 def is_event(rule: Rule) -> bool:
     """A condition on `previous` tells of something that happened once; any other, of how things are."""
-    return "previous" in conditions.mentions(rule.when)
+    return "previous" in rule_reads.variables(rule.when)
 
 
 def _concerns(state: RuleState, seen: Occasion) -> bool:
     if seen.kind == "edit":
         return state.result == "pending" and not state.rule.run_now
     if seen.kind == "sibling":
-        names = readings.siblings_named([state.rule.when])
+        names = rule_reads.siblings([state.rule.when])
         return names is None or seen.sibling in names
     return True
 
@@ -116,7 +118,7 @@ def _fire(before: RuleState, state: RuleState, seen: Occasion) -> Verdict:
 def _triggers(before: RuleState, seen: Occasion) -> bool:
     """A reading is looked at again whenever a sibling answers, and must not ask for a run each time."""
     rule = before.rule
-    if conditions.mentions(rule.when) == {"siblings"}:
+    if rule_reads.variables(rule.when) == {"siblings"}:
         return seen.kind == "sibling"
     if seen.kind == "run":
         return True

@@ -141,6 +141,8 @@ def _next_time(board: Board, target: UUID, state: State, call: ProposeNextTime) 
         _yield_to(by, state.pause, state.interval_hint)
     if call.owner.voice == "model":
         _yield_to(by, waiting)
+        if waiting and waiting.at <= board.now:
+            raise Refused("a triggered run is already waiting")
         recent = tuple(at for at in plan.model_runs if board.now - at < timedelta(hours=1))
         if len(recent) >= MODEL_RUNS_PER_HOUR:
             raise Refused(f"the model may ask for {MODEL_RUNS_PER_HOUR} runs of an endpoint an hour, and has")

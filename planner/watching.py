@@ -8,7 +8,7 @@ import msgspec
 from msgspec.structs import replace
 
 from governor import cron
-from pacewise import conditions
+from pacewise import conditions, rule_reads
 from pacewise.condition_values import kind_of
 from pacewise.conditions import ConditionError
 from pacewise.model.storable import storable
@@ -54,7 +54,7 @@ def evaluate(watching: Watching, seen: Occasion, run: Run) -> tuple[Watching, Ca
 def _value(watching: Watching, seen: Occasion) -> object:
     watch = watching.watch
     # An error page is no reading of the body, and without a hint the baseline's backoff applies.
-    if not seen.variables["ok"] and "body" in conditions.mentions(watch.value) and watch.changes:
+    if not seen.variables["ok"] and "body" in rule_reads.variables(watch.value) and watch.changes:
         raise ConditionError("the run failed")
     value = conditions.evaluate(watch.value, seen.variables)
     if watch.changes:

@@ -6,17 +6,21 @@ from contextlib import AsyncExitStack
 from pacewise.model.settings import model_of, model_settings
 from pacewise.service import alongside, open_database, present, repeat
 from pacewise.settings import Settings
-from pacewise.store import signals, usage
+from pacewise.store import signal_batches, signals, usage
 from planner import batches
 from planner.model.loop import Analyst
+
+# A plan that was made while the tables were small must stay quick once they have grown.
+TUNING = "SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off; SET enable_bitmapscan = off;"
 
 
 async def serve(settings: Settings, stop: asyncio.Event) -> None:
     limits, model = model_settings(settings), model_of(settings)
     setup = usage.Setup(settings.model or None, limits.tenant_tokens_per_day, limits.endpoint_tokens_per_day)
     async with AsyncExitStack() as exits:
-        db = await exits.enter_async_context(open_database(settings))
+        db = await exits.enter_async_context(open_database(settings, size=2, tuning=TUNING))
         await usage.announce(db, setup)
+        await signal_batches.add_overlooked(db, with_model=model is not None)
         loops, wake, ask = [], asyncio.Event(), None
         if model:
             # Its own connections, so that however many analyses wait for one, the rules do not.

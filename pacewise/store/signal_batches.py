@@ -53,3 +53,14 @@ async def take(transaction: Sql) -> list[Signal]:
 
 async def remove(transaction: Sql, signals: Sequence[Signal]) -> None:
     await transaction.execute("DELETE FROM signals WHERE id = ANY($1)", [signal.id for signal in signals])
+
+
+async def add_overlooked(sql: Sql, *, with_model: bool) -> None:
+    """Signal the endpoints whose creation no planner saw, or none that had a model."""
+    await sql.execute(
+        """INSERT INTO signals (tenant_id, job_id, endpoint_id)
+           SELECT e.tenant_id, e.job_id, e.id FROM endpoints e LEFT JOIN plans p ON p.endpoint_id = e.id
+           WHERE e.adaptive AND e.enabled
+               AND (p.endpoint_id IS NULL OR ($1 AND p.described AND p.plan #> '{attention,spec}' IS NULL))""",
+        with_model,
+    )

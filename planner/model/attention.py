@@ -6,7 +6,7 @@ from uuid import UUID
 
 from msgspec.structs import replace
 
-from pacewise import conditions, pacing
+from pacewise import pacing, rule_reads
 from pacewise.plans import EVERY_SIBLING, Attention, digest, listens
 from pacewise.records import Run
 from planner.board import Board
@@ -96,5 +96,5 @@ def _covered(board: Board, source: UUID, change: Change) -> bool:
     return any(
         path[: len(change.path)] == change.path[: len(path)]
         for text in sources
-        for path in conditions.paths(text)
+        for path in rule_reads.paths(text)
     )

@@ -117,3 +117,12 @@ async def test_the_live_planner_and_replay_choose_the_same_intervals_across_a_re
     arguments = ["replay", "--endpoint", "queue", "--json"]
     result = await asyncio.to_thread(CliRunner().invoke, pacewise, arguments, env=env)
     assert json.loads(result.stdout)["scores"]["adaptive"]["events"] == 1
+
+
+async def test_a_stored_rule_that_no_longer_compiles_stops_no_other(stack, receiver):
+    queue = await add(stack, receiver, "queue", rules=[{"when": "ok && ok", "runNow": True}, HOT])
+    await stack.db.execute("UPDATE endpoints SET spec = replace(spec::text, 'ok && ok', 'ok &&')::json")
+    await stack.db.execute("DELETE FROM signals")
+    stack.scheduler(), stack.planner()
+    assert (await answer(stack, receiver, queue, {"depth": 500}))["aiHintBy"] == "rule"
+    assert (await report(stack, queue))["rules"][0]["result"] == "error"

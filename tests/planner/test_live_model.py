@@ -9,6 +9,7 @@ from pacewise.store import usage
 from tests.planner.driving import HOT, add, analyses, answer, quiet, report, settled
 from tests.support.model import ScriptedModel, calls, hang, raw
 from tests.support.stack import moment
+from tests.support.waiting import until
 
 DONE = ("submit_analysis", {"reasoning": "Done."})
 SOON = {"description": "Faster while depth is high.", "baselineIntervalMs": 240_000}
@@ -104,13 +105,18 @@ async def test_a_spent_quota_silences_the_model_until_the_next_day(stack, receiv
     assert (await stack.get("/usage"))["tokensPerDay"] == 10_000
 
 
-async def test_without_a_model_the_silence_says_so(stack, receiver):
+async def test_without_a_model_the_silence_says_so_and_one_set_later_is_asked(stack, receiver):
     queue = await add(stack, receiver, "queue", description="Watch it.")
     assert (await report(stack, queue))["silence"] == "No planner is running."
-    stack.planner()
+    first = stack.planner()
     await quiet(stack)
+    await until(lambda: usage.announced(stack.db))
     assert "set PACEWISE_MODEL" in (await report(stack, queue))["silence"]
     assert (await stack.get("/usage"))["modelConfigured"] is False
+    await first.stop()
+    async with ScriptedModel([calls(DONE)]) as server:
+        planner(stack, server)
+        await server.wait_for_requests(1)
 
 
 async def test_a_siblings_recovery_wakes_the_model_for_the_endpoint_it_paused(stack, receiver):
