@@ -15,9 +15,9 @@ def migrations() -> dict[int, str]:
     )
 
 
-async def migrate(db: Database, *, up_to: int | None = None) -> list[int]:
+async def migrate(db: Database) -> list[int]:
     async with db.transaction() as transaction:
-        return await apply(transaction, up_to=up_to)
+        return await apply(transaction)
 
 
 async def apply(transaction: Sql, *, up_to: int | None = None) -> list[int]:
