@@ -169,6 +169,8 @@ async def connect(broker: Broker, session: str | None = None) -> AsyncIterator[C
         await connection.answer(client.__aenter__())
         yield connection
     finally:
+        if client._connected.cancelled():  # no CONNACK came, and aiomqtt's callbacks would trip over that
+            client._connected = asyncio.Future()
         if client._client.socket():
             with suppress(BrokerError):
                 await connection.answer(client.__aexit__(None, None, None), 1)

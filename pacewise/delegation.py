@@ -37,9 +37,9 @@ async def receive(db: Database, run_id: UUID, event: Event, token: str) -> bool:
                 return False
             size, count = size - freed, 0
         under_way = await delegations.count_toward_history(sql, run, size)
-        # An event that the terminal one overtook still belongs on the run.
+        # An event that the terminal one overtook still belongs on the run, until that is closed.
         overtaken = run.ending in TERMINAL and not event.terminal and event.seq < run.last_seq
-        if not overtaken and (run.ending or not under_way):
+        if not (overtaken and run.due_at) and (run.ending or not under_way):
             raise Conflict(ENDED)
         await delegations.heard(sql, run_id, event, count, size)
     return True

@@ -27,6 +27,7 @@ class Delegation(Struct, frozen=True):
     timeout_ms: int
     idle_timeout_ms: int | None
     answer: str | None  # JSON text
+    due_at: datetime | None
     ending: Ending | None
     ended_at: datetime | None
     last_seq: int

@@ -101,7 +101,7 @@ def _payloads(secret_key: str, letter: Waiting, announcement: Announcement) -> l
         return [payload(announcement, announcement.seq)]
     if announcement.status == "running":
         return []
-    # The token opens nothing once the run is over, and a watcher that checks it must see this end.
+    # The token can no longer change the run's outcome, and a watcher that checks it must see this end.
     token = {events.TOKEN: delegation.token_of(secret_key, letter.run_id)}
     if letter.service_seq:
         return [payload(announcement, min(letter.service_seq + 1, events.MAX_SEQ), **token)]

@@ -1,4 +1,6 @@
+import asyncio
 import json
+import socket
 
 import pytest
 
@@ -27,6 +29,25 @@ GOOD = {"schema_version": 1, "seq": 1, "job_id": "a", "event": "started"}
 def test_a_refused_event_names_the_cause(payload, cause):
     with pytest.raises(Invalid, match=cause):
         events.decode(payload if isinstance(payload, bytes) else json.dumps(payload).encode(), "a")
+
+
+async def test_a_connection_that_is_given_up_on_is_closed_quietly(caplog):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        silent.setblocking(False)
+        loop = asyncio.get_running_loop()
+
+        async def connect():
+            async with broker.connect(broker.Broker(*silent.getsockname(), None, None, None)):
+                pass
+
+        connecting = asyncio.create_task(connect())
+        with (await loop.sock_accept(silent))[0] as client:
+            assert await loop.sock_recv(client, 1024)
+            connecting.cancel()
+            while await loop.sock_recv(client, 1024):
+                pass
+        await asyncio.wait([connecting])
+    assert not caplog.records
 
 
 def test_the_settings_are_read():

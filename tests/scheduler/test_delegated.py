@@ -6,6 +6,7 @@ import pytest
 from aiohttp import web
 
 from pacewise import delegation
+from tests.support.channels import add_channel, delivered, told
 from tests.support.mqtt import Job, accepted, advance, delegate, event
 
 
@@ -125,6 +126,23 @@ async def test_success_when_and_retries_apply_to_the_ending(stack, receiver):
     await second.send(1, "completed", rows=1)
     run = await second.ended()
     assert (run["status"], run["attempt"], run["failureCount"]) == ("success", 2, 0)
+
+
+async def test_a_required_delivery_and_alerts_apply_to_the_ending(stack, receiver):
+    await add_channel(stack, receiver)
+    await add_channel(stack, receiver, "reports")
+    receiver.fail("/reports", 503)
+    stack.scheduler()
+    notify = [
+        {"channel": "reports", "on": "success", "bestEffort": False},
+        {"channel": "ops", "on": "failure"},
+    ]
+    _, job = await delegate(stack, receiver, notify=notify)
+    await job.send(1, "completed")
+    run = await job.ended()
+    assert run["errorMessage"].startswith("The notification to reports was not delivered.")
+    await delivered(stack)
+    assert told(receiver) == [("endpoint failed", run["errorMessage"])]
 
 
 async def test_an_open_run_survives_a_killed_scheduler(stack, receiver):
