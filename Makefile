@@ -10,7 +10,7 @@ run: .venv/installed
 	$(BIN)/pacewise up --demo
 
 test: .venv/installed-test
-	$(BIN)/pytest --numprocesses 3 -q
+	$(BIN)/pytest --numprocesses 3 -q -rfEs
 
 lint: .venv/installed-lint .venv/installed-test
 	$(BIN)/ruff check .
