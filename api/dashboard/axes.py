@@ -4,20 +4,18 @@ import math
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
-from api.dashboard import wording
-
 DAY = 86_400
 _STEPS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10_800, 21_600, 43_200, DAY)
 MOST_TIMES = 7
 
 
 def levels(low: float, high: float) -> list[float]:
-    """Three to five, which enclose the range. They start at zero unless that would flatten the line."""
+    """Up to seven, which enclose the range. They start at zero unless that would flatten the line."""
     if 0 < low <= high / 2:
         low = 0
     if high - low <= max(abs(high) * 1e-9, 1e-12):
         low, high = (min(low, 0), max(high, 0)) if abs(high) > 1e-12 else (0, 1)
-    rough = (high - low) / 4
+    rough = (high - low) / 4.5
     unit = 10.0 ** math.floor(math.log10(rough))
     step = unit * next(each for each in (1, 2, 2.5, 5, 10, 20) if each * unit >= rough)
     return [index * step for index in range(math.floor(low / step), math.ceil(high / step) + 1)]
@@ -28,7 +26,7 @@ def compact(value: float, step: float) -> str:
     for size, suffix in ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")):
         if 10_000 <= abs(value) < 1e15 and abs(value) >= size and step >= size / 100:
             return f"{value / size:.5g}{suffix}"
-    return wording.number(value) if step >= 5 else f"{value:.7g}"
+    return f"{value:.4g}" if step >= 1e12 else f"{value:,.13g}"
 
 
 def times(start: datetime, end: datetime, zone: ZoneInfo) -> list[tuple[datetime, str, bool]]:

@@ -19,7 +19,7 @@ from pacewise.durations import roughly
 from pacewise.records import Endpoint
 
 VALUE, INTERVAL = (30, 170), (216, 296)  # each lane's top and bottom
-AHEAD = 0.05  # of the width lies in the future
+AHEAD = 0.03  # of the width lies in the future
 LABEL_GAP = 13
 _BESIDE_THE_SCHEDULE = ("manual", "test")
 Across = Callable[[datetime], float]
@@ -103,7 +103,7 @@ def _value(window: Window, series: Series, xs: list[float]) -> dict[str, Any]:
     points = [(x, ys[mark.run_id]) for mark, x in zip(window.marks, xs, strict=True) if mark.run_id in ys]
     line = "M" + "L".join(f"{x} {y}" for x, y in points)
     levels = [Level(up(each), axes.compact(each, steps[1] - steps[0])) for each in steps]
-    limits = [Level(up(each), f"limit {each:,.10g}", "limit") for each in series.limits]
+    limits = [Level(up(each), f"limit {axes.compact(each, abs(each))}", "limit") for each in series.limits]
     newest = next(mark.run_id for mark in reversed(window.marks) if mark.run_id in ys)
     area = f"{line}V{VALUE[1]}H{points[0][0]}Z"
     return {"levels": levels + _apart(limits), "line": line, "area": area, "ys": ys, "newest": newest}

@@ -233,4 +233,9 @@ def patch(document: Json, form: Form) -> Json:
     after, errors = written(document, form)
     if errors:
         raise Invalid(*errors)
-    return {name: after.get(name) for name in document | after if after.get(name) != document.get(name)}
+    encode = msgspec.json.encode  # in Python, true equals 1
+    return {
+        name: after.get(name)
+        for name in document | after
+        if encode(after.get(name)) != encode(document.get(name))
+    }

@@ -10,9 +10,10 @@ from litestar.exceptions import HTTPException
 
 from api.dashboard import assets, cookies, wording
 from api.dashboard.visits import SignedOut
-from api.problems import problem_of
+from api.problems import problem_of, respond
 from api.state import AnyRequest
 from pacewise import attempts, pacing, why
+from pacewise.errors import NotFound
 from pacewise.store import endpoints
 
 Page: TypeAlias = Response[str]
@@ -69,6 +70,13 @@ def redirect(path: str, done: str | None = None) -> Page:
     """`done` names one of `wording.NOTICES`, so that no link can put its own words on a page."""
     location = f"{path}?done={done}" if done else path
     return Response("", status_code=303, media_type="text/html", headers=HEADERS | {"Location": location})
+
+
+def lost(request: AnyRequest, error: Exception) -> Response[Any]:
+    """For an address that no route has: a page for a browser, and a problem for anything else."""
+    if request.url.path.startswith("/api") or "text/html" not in request.headers.get("accept", ""):
+        return respond(request, error)
+    return failure(request, NotFound("there is no page at this address"))
 
 
 def failure(request: AnyRequest, error: Exception) -> Page:

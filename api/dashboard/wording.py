@@ -1,6 +1,7 @@
 """Values as people read them. Times are in the viewer's zone."""
 
-from datetime import datetime
+import re
+from datetime import datetime, timedelta
 from typing import Any
 
 import msgspec
@@ -51,7 +52,7 @@ SOURCES = {
 
 @pass_context
 def clock(context: Context, at: datetime, style: str = "short") -> str:
-    """ "short" leaves out today's date, and "exact" adds the milliseconds."""
+    """The style `short` leaves out today's date, `long` has it, and `exact` adds the milliseconds."""
     zone, visit = context["zone"], context["visit"]
     if at.year >= 9000:
         return "further notice"
@@ -64,7 +65,10 @@ def clock(context: Context, at: datetime, style: str = "short") -> str:
 
 @pass_context
 def ago(context: Context, at: datetime) -> Markup:
-    words = "when resumed" if at.year >= 9000 else why.relative(at, context["visit"].now)
+    now = context["visit"].now
+    if abs(at - now) >= timedelta(minutes=10):  # seconds would only flicker
+        now = at - timedelta(minutes=round((at - now) / timedelta(minutes=1)))
+    words = "when resumed" if at.year >= 9000 else re.sub(r"(?<=[dhm])(?=\d)", " ", why.relative(at, now))
     return Markup('<time datetime="{}" title="{}">{}</time>').format(
         at.isoformat(), clock(context, at, "long"), words
     )
@@ -93,7 +97,9 @@ def counted(count: int, one: str, many: str | None = None) -> str:
 
 
 def sentence(text: str) -> str:
-    return text[:1].upper() + text[1:] + ("" if text.endswith((".", "?", "!")) else ".")
+    """A name from a condition keeps its case."""
+    first = text[:1].upper() if re.match(r"[a-z']+[,:;]?(?: |$)", text) else text[:1]
+    return first + text[1:] + ("" if text.endswith((".", "?", "!")) else ".")
 
 
 def pretty(value: Any) -> str:

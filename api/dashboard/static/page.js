@@ -3,14 +3,16 @@
 
 function settled(action) {
   let timer;
-  return () => {
+  return (...given) => {
     clearTimeout(timer);
-    timer = setTimeout(action, 200);
+    timer = setTimeout(action, 200, ...given);
   };
 }
 
 const address = new URL(location.href);
-if (address.searchParams.has("done")) {
+if (document.getElementById("made")) {
+  history.replaceState(null, "", "/settings"); // so that reloading makes no second key
+} else if (address.searchParams.has("done")) {
   address.searchParams.delete("done");
   history.replaceState(null, "", address);
 }
@@ -21,11 +23,9 @@ function filter(form) {
   history.replaceState(null, "", `${location.pathname}${given.length ? "?" : ""}${new URLSearchParams(given)}`);
   live.update();
 }
-let filters;
-const filterSoon = settled(() => filter(filters));
+const filterSoon = settled(filter);
 document.addEventListener("input", ({ target }) => {
-  filters = target.closest("[data-filters]") ?? filters;
-  if (target.closest("[data-filters]")) filterSoon();
+  if (target.closest("[data-filters]")) filterSoon(target.form);
 });
 
 // An endpoint's form is previewed as it is typed.
@@ -43,11 +43,16 @@ if (checked) {
     }
     check();
   });
+  // Typing replaces a mask; added to it, the stars would become part of the secret.
+  checked.addEventListener("beforeinput", ({ target }) => {
+    if (target.type === "password" && target.value === "********") target.select();
+  });
   check();
 }
 
-const blankRows = new Map();
-for (const row of document.querySelectorAll("[data-row]")) blankRows.set(row.dataset.row, row.cloneNode(true));
+// Each list ends with a blank row, which becomes the pattern for its Add button.
+const blankRows = new Map([...document.querySelectorAll("[data-row]")].map((row) => [row.dataset.row, row]));
+blankRows.forEach((row) => row.remove());
 let rowNumber = 100; // above every row that the server numbered
 
 function addRow(button) {

@@ -1,0 +1,56 @@
+import os
+import shutil
+
+import pytest
+
+from tests.dashboard.visitor import Visitor
+
+BROWSERS = ("chromium", "chromium-browser", "google-chrome")
+QUIET = (
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+)
+
+
+@pytest.fixture
+async def admin(stack):
+    return await Visitor(stack).sign_in(stack.key)
+
+
+@pytest.fixture
+def chromium():
+    if found := next(filter(None, map(shutil.which, BROWSERS)), None):
+        return found
+    if os.environ.get("CI") == "true":
+        pytest.fail("CI must install Chromium for the dashboard's browser tests")
+    return pytest.skip("the dashboard's browser tests need Chromium on PATH (Debian: apt install chromium)")
+
+
+@pytest.fixture
+async def browser(chromium):
+    from playwright.async_api import async_playwright, expect
+
+    expect.set_options(timeout=30_000)
+    async with async_playwright() as playwright:
+        launched = await playwright.chromium.launch(executable_path=chromium, args=QUIET)
+        yield launched
+        await launched.close()
+
+
+@pytest.fixture
+async def page(browser, stack):
+    """Signed in, in Tokyo. An error in a script, or anything that the security policy blocks, fails the test."""
+    opened, faults = await browser.new_page(base_url=stack.url, timezone_id="Asia/Tokyo"), []
+    opened.on("pageerror", faults.append)
+    opened.on("console", lambda said: "Security Policy" in said.text and faults.append(said.text))
+    await opened.goto("/")
+    await opened.get_by_label("API key").fill(stack.key)
+    await opened.get_by_role("button", name="Sign in").click()
+    await opened.get_by_role("heading", name="Overview").wait_for()
+    yield opened
+    await opened.close()
+    assert not faults
