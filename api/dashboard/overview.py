@@ -58,10 +58,10 @@ async def overview_page(visit: Visiting) -> Page:
         listing(visit),
         _top(visit, "failing"),
         _top(visit, "adapted"),
-        _top(visit, "scheduled"),
+        search.page(visit.db, visit.tenant_id, search.Filter(show="scheduled"), TOP, 0, "next"),
         troubles.found(visit),
     )
-    tops = {"failing": failing, "adapted": adapted, "scheduled": scheduled}
+    tops = {"failing": failing, "adapted": adapted, "scheduled": (None, scheduled)}
     return render(visit.request, "overview", **listed, **tops, troubles=warnings)
 
 
