@@ -14,7 +14,7 @@ from msgspec.structs import replace
 
 from cli.output import plain, print_json, print_table, say
 from pacewise import validation
-from pacewise.durations import format_duration, roughly
+from pacewise.durations import roughly
 from pacewise.errors import Invalid
 from pacewise.parsing import parse
 from pacewise.records import Run
@@ -89,7 +89,7 @@ def report(options: Options, plot: Path | None, as_json: bool) -> None:
         )
     for warning in warnings:
         click.echo(f"Warning: {plain(warning)}", err=True)
-    length = format_duration((trace.times[-1] - trace.times[0]).total_seconds() * 1000, parts=2)
+    length = roughly((trace.times[-1] - trace.times[0]).total_seconds() * 1000)
     say(f"{len(trace.times):,} readings of {trace.name} over {length}.")
     return _print(figures, [label, "Fixed, at the baseline", "Fixed, as many calls"], spec.watch)
 

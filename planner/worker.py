@@ -11,7 +11,10 @@ from planner import batches
 from planner.model.loop import Analyst
 
 # A plan that was made while the tables were small must stay quick once they have grown.
-TUNING = "SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off; SET enable_bitmapscan = off;"
+# A batch need not wait for the disk: if it is lost, so is the removal of its signals, and a scheduler that
+# acts on it first flushes it with its own commit.
+TUNING = """SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off; SET enable_bitmapscan = off;
+            SET enable_mergejoin = off; SET synchronous_commit = off;"""
 
 
 async def serve(settings: Settings, stop: asyncio.Event) -> None:
