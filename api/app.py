@@ -11,6 +11,7 @@ from prometheus_client import Counter
 
 from api import auth, dashboard, openapi, problems, routes
 from api.bodies import Body
+from api.dashboard.pages import lost
 from api.limits import MAX_BODY_BYTES, RateLimit, refuse_nul
 from api.state import Services
 from pacewise.settings import Settings
@@ -53,7 +54,7 @@ def create_app(settings: Settings, db: Database) -> Litestar:
             "db": Provide(lambda: db, sync_to_thread=False),
             "vault": Provide(lambda: vault, sync_to_thread=False),
         },
-        exception_handlers={Exception: problems.respond, 500: problems.respond},
+        exception_handlers={Exception: problems.respond, 500: problems.respond, 404: lost, 405: lost},
         request_max_body_size=MAX_BODY_BYTES,
         guards=[refuse_nul],
         before_send=[_count],

@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 import msgspec
 from litestar._openapi.schema_generation import SchemaCreator
 from litestar.dto import AbstractDTO, DTOFieldDefinition
-from litestar.exceptions import HTTPException
 from litestar.openapi.spec import Reference, Schema
 from litestar.typing import FieldDefinition
 from msgspec import Struct
@@ -36,16 +35,10 @@ class Body(AbstractDTO[Any]):
     """A route's `opt` may list fields to "ignore": the read-only ones, so that a reply can be sent back."""
 
     def decode_bytes(self, value: bytes) -> Any:
-        sent_as = self.asgi_connection.headers.get("content-type", "").partition(";")[0].strip().lower()
-        if sent_as not in ("", "application/json") and not sent_as.endswith("+json"):
-            raise HTTPException("send the body with `Content-Type: application/json`", status_code=415)
         handler = self.asgi_connection.route_handler
         assert handler.parsed_data_field
-        data, kind, ignore = (
-            parsing.decode(value),
-            handler.parsed_data_field.annotation,
-            handler.opt.get("ignore", ()),
-        )
+        data = parsing.decode(value)  # whatever its content type, so that `curl -d` works
+        kind, ignore = handler.parsed_data_field.annotation, handler.opt.get("ignore", ())
         if not issubclass(kind, Patch):
             return parsing.parse(data, kind, ignore=ignore)
         if not isinstance(data, dict):

@@ -21,6 +21,7 @@ from scheduler import alerts, events, metrics
 
 BATCH = 500
 BATCH_BYTES = 16 * 2**20
+LOCKED_SECONDS = 0.1  # between tries, while every waiting result's endpoint is locked
 GATHER_SECONDS = 0.01  # results that end this close together share a commit
 log = structlog.get_logger()
 
@@ -33,6 +34,7 @@ class Recorder:
         self._db = db
         self._settings = settings
         self._settled = settled
+        self._stalls = 0
         self.waiting: dict[UUID, Result] = {}
         self.wake = asyncio.Event()
 
@@ -58,7 +60,10 @@ class Recorder:
                 self._done(entry)
         if refused := [entry for entry in entries if entry.run.run_id not in written]:
             await self._read_again(refused)
-        return 0 if self.waiting else None
+        if not self.waiting:
+            return None
+        self._stalls = 0 if written else self._stalls + 1
+        return LOCKED_SECONDS if self._stalls > 2 else 0
 
     def _entry(self, result: Result) -> Entry:
         run = attempts.current(result.endpoint)

@@ -1,5 +1,6 @@
 """Housekeeping. Every scheduler does it, and they do not get in each other's way."""
 
+import asyncio
 from datetime import timedelta
 
 import structlog
@@ -16,7 +17,17 @@ UNSENT_EVENT_LIFE = timedelta(days=30)
 log = structlog.get_logger()
 
 
-async def prune(db: Database, settings: Settings) -> None:
+async def prune(db: Database, settings: Settings) -> float | None:
+    """A large backlog is pruned over several turns, so that the loop is not taken for stuck."""
+    try:
+        async with asyncio.timeout(PRUNE_SECONDS):
+            await _prune(db, settings)
+    except TimeoutError:
+        return 0
+    return None
+
+
+async def _prune(db: Database, settings: Settings) -> None:
     now = await database.now(db)
     removed = await history.prune_by_age(db, now - timedelta(days=settings.history_days))
     removed += await history.prune_by_size(db, int(settings.history_mb * 2**20))

@@ -1,7 +1,7 @@
 from datetime import datetime
 from typing import Literal
 
-from litestar import Router, get
+from litestar import Router, get, head
 
 from api.state import Db
 from pacewise.fields import Record
@@ -23,6 +23,11 @@ async def health(db: Db) -> Ready:
     return Ready("ok", "connected", await database.now(db))
 
 
+@head("/health", scope="public", include_in_schema=False)
+async def health_for_monitors(db: Db) -> None:
+    await database.now(db)
+
+
 @get("/live", scope="public", security=[{}])
 async def live() -> Live:
     """Answers for as long as this process works, whatever the database does."""
@@ -35,4 +40,4 @@ async def count_workers(db: Db) -> workers.Alive:
     return await workers.alive(db)
 
 
-router = Router("/", tags=["Status"], route_handlers=[health, live, count_workers])
+router = Router("/", tags=["Status"], route_handlers=[health, health_for_monitors, live, count_workers])

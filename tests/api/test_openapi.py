@@ -40,7 +40,7 @@ async def test_the_document_is_valid_and_names_its_errors(stack):
         assert name in document["components"][kind]
 
     create = document["paths"]["/api/jobs/{job_id}/endpoints"]["post"]
-    assert set(create["responses"]) == {"201", "401", "403", "404", "409", "413", "415", "422", "429", "503"}
+    assert set(create["responses"]) == {"201", "401", "403", "404", "409", "413", "422", "429", "503"}
     assert set(document["paths"]["/api/health"]["get"]["responses"]) == {"200", "503"}
     fields = document["components"]["schemas"]["EndpointSpec"]["properties"]
     tagged = fields["action"]["anyOf"][0]["discriminator"]
@@ -118,7 +118,7 @@ async def oversized():
     ("method", "path", "options", "status", "cause"),
     [
         ("POST", "/jobs", lambda: {"headers": JSON}, 422, "the body is empty"),
-        ("POST", "/jobs", lambda: {"data": {"name": "x"}}, 415, "application/json"),
+        ("POST", "/jobs", lambda: {"data": {"name": "x"}}, 422, "not valid JSON"),
         ("POST", "/jobs", lambda: {"content": oversized(), "headers": JSON}, 413, "1048576 bytes"),
         ("GET", "/endpoints?q=a%00", dict, 422, "q: holds a NUL"),
         ("GET", "/nowhere", dict, 404, "no such path"),

@@ -54,6 +54,12 @@ async def test_an_unknown_field_is_refused_with_the_nearest_name(stack):
     ]
 
 
+async def test_health_needs_no_key_and_answers_head_too(stack):
+    anonymous = stack.client()
+    assert (await anonymous.get("/health")).json().items() >= {"status": "ok", "db": "connected"}.items()
+    assert (await anonymous.head("/health")).status_code == 200
+
+
 async def test_unset_fields_are_left_out_and_null_clears_one(stack):
     endpoint = await stack.add(URL, description="d", timeoutMs=5000, tags=["a"])
     assert None not in endpoint.values() and "minIntervalMs" not in endpoint
