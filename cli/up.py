@@ -4,6 +4,7 @@ import asyncio
 import ipaddress
 import os
 import secrets
+import shlex
 import signal
 import sys
 import threading
@@ -79,9 +80,8 @@ def _environment(plan: Plan) -> dict[str, str]:
     if "PACEWISE_SECRET_KEY" not in env:
         env["PACEWISE_SECRET_KEY"] = plan.home.secret("secret-key", lambda: secrets.token_urlsafe(32))
         env.setdefault("PACEWISE_OTHER_SECRET_KEY", plan.home.read("other-secret-key") or "")
-    if _is_loopback(
-        plan.host
-    ):  # only this machine's users can add endpoints, and they can reach these anyway
+    # Only this machine's users can then add endpoints, and they can reach these networks anyway.
+    if _is_loopback(plan.host):
         env.setdefault("PACEWISE_ALLOW_NETWORKS", LOCAL_NETWORKS)
     if not sys.stderr.isatty():
         return env
@@ -137,10 +137,12 @@ def _once_ready(plan: Plan, client: Client, sign_in: str, refused: threading.Eve
             break
         except ApiError:
             time.sleep(0.1)
+    elsewhere = plan.home.path != Home.find().path
+    commands = f"  For other commands: export PACEWISE_HOME={shlex.quote(str(plan.home.path))}\n"
     click.echo(
         f"Pacewise is running at {plan.url}; Ctrl-C stops it.\n"
         f"  Dashboard (this link signs you in once): {sign_in}\n"
-        f"  Admin key: in {plan.home.path / 'admin-key'}\n"
+        f"  Admin key: in {plan.home.path / 'admin-key'}\n{commands if elsewhere else ''}"
     )
     if plan.file:
         from cli.files import apply_file

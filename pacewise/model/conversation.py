@@ -141,7 +141,7 @@ async def _answer_calls(talk: Conversation, model: Model, turn: Turn, tools: dic
                 result, unread = {"error": storable(str(refusal))}, True
             except Exception as error:
                 # Its text is not meant for a model or a user, and may hold a secret.
-                log.exception("model.tool_failed", tool=call.name)
+                log.exception("tool_failed", tool=call.name)
                 result = {"error": f"The tool {call.name} failed with {type(error).__name__}."}
                 raise ModelFault(model, result["error"]) from None
             finally:

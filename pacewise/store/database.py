@@ -120,7 +120,7 @@ class Database:
             try:
                 await self._listen_until_lost(channel, wake)
             except (*LOST, asyncpg.PostgresError, asyncpg.InterfaceError) as error:
-                log.debug("database.listen_lost", channel=channel, error=repr(error))
+                log.debug("listen_lost", channel=channel, error=repr(error))
             await asyncio.sleep(0.5)
 
     async def _listen_until_lost(self, channel: str, wake: Callable[[], None]) -> None:
