@@ -69,11 +69,11 @@ async def test_a_rule_and_the_model_set_the_pace_and_baselines_outlive_the_plann
         planner.kill()
         await planner.wait()
     await stack.advance(minutes=2)
+
+    async def caught_up():
+        busy = "SELECT count(*) FROM schedules WHERE run_id IS NOT NULL OR wake_at <= db_now()"
+        return not await stack.db.fetchval(busy)
+
+    await until(caught_up)
     for endpoint in (told, ruled):
-        await until(lambda endpoint=endpoint: is_at_baseline(stack, endpoint))
-    assert (await stack.tick(told))["source"] == "baseline-interval"
-
-
-async def is_at_baseline(stack, endpoint):
-    shown = await stack.get(f"/endpoints/{endpoint['id']}/why")
-    return shown["decision"]["source"] == "baseline-interval"
+        assert (await stack.tick(endpoint))["source"] == "baseline-interval"
