@@ -78,15 +78,17 @@ def draw(endpoint: Endpoint, window: Window, series: Series, zone: ZoneInfo) -> 
 def _stretches(window: Window, pending: Decision | None, across: Across) -> Iterator[Stretch]:
     steps = [(m.started_at, m.decision, m.stands_for) for m in window.marks]
     since: datetime | None = None
+    due = window.start
     for at, decision, count in [*steps, *([(pending.at, pending, 1)] if pending else [])]:
         if decision.source in _BESIDE_THE_SCHEDULE:
+            since = since or at
             continue
         if since and at > since:
             interval_ms: float | None = decision.interval_ms
             if decision.source == "baseline-cron":
-                interval_ms = max(1000, round((at - since).total_seconds() * 1000 / count, -3))
+                interval_ms = max(1000, round((decision.at - due).total_seconds() * 1000 / count, -3))
             yield Stretch(across(since), across(at), interval_ms, decision)
-        since = at
+        since, due = at, decision.at
 
 
 def _scale(low: float, high: float, lane: tuple[int, int]) -> Callable[[float], float]:

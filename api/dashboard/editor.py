@@ -9,6 +9,7 @@ from litestar.params import FromPath
 from msgspec import Struct
 
 from api.dashboard import endpoint_form, fields, trials
+from api.dashboard.endpoint_fields import ROWS
 from api.dashboard.pages import Page, redirect, render
 from api.dashboard.visits import Form, Visit, Visiting
 from pacewise import edits
@@ -54,7 +55,7 @@ async def _page(
         endpoint=endpoint,
         form=form,
         errors=errors,
-        rows={name: len(endpoint_form.rows(form, name)) for name in endpoint_form.ROWS},
+        rows={name: len(endpoint_form.rows(form, name)) for name in ROWS},
         jobs=options,
         channels=[each.name for each in (await channels.page(visit.db, visit.tenant_id, MOST_LISTED, 0))[0]],
         zones=_zones(),

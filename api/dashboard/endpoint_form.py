@@ -7,86 +7,13 @@ from zoneinfo import ZoneInfo
 import msgspec
 
 from api.dashboard import fields
-from api.dashboard.fields import (
-    DURATION,
-    HEADERS,
-    JSON,
-    LINE,
-    NAMES,
-    NUMBER,
-    OFF,
-    ON,
-    TEXT,
-    WHOLE,
-    Json,
-    Kind,
-)
+from api.dashboard.endpoint_fields import ALWAYS, CHOICES, EFFECTS, HTTP_ONLY, NEEDED, ROWS, Kinds
+from api.dashboard.fields import Json
 from api.dashboard.visits import Form
 from governor import cron
 from pacewise.errors import FieldError, Invalid
 from pacewise.spec import EndpointSpec
 
-Kinds = dict[str, Kind]
-TIMING = {"minIntervalMs": DURATION, "maxIntervalMs": DURATION, "jitterMs": DURATION}
-_ALWAYS = TIMING | {
-    "name": LINE,
-    "description": TEXT,
-    "enabled": ON,
-    "tags": NAMES,
-    "timeoutMs": DURATION,
-    "maxExecutionTimeMs": DURATION,
-    "maxResponseSizeKb": WHOLE,
-    "successWhen": LINE,
-    "catchUp": LINE._replace(default="once"),
-    "onInterrupt": LINE._replace(default="retry"),
-    "maxRuns": WHOLE,
-    "deleteAfterRun": OFF,
-    "adapt": ON,
-}
-_ZONE = {"timezone": LINE._replace(default="UTC")}
-_TEMPLATE = {"action.template": TEXT, "action.data": JSON}
-_OUTPUT = {f"action.output.{name}": LINE for name in ("channel", "to", "webhook", "file")}
-# A chooser in the form, and the fields that each of its options brings.
-CHOICES: dict[str, dict[str, Kinds]] = {
-    "baseline": {
-        "interval": {"baselineIntervalMs": DURATION},
-        "cron": {"baselineCron": LINE} | _ZONE,
-        "at": {"baselineAt": LINE} | _ZONE,
-    },
-    "kind": {
-        "http": {"url": LINE, "method": LINE._replace(default="GET"), "headersJson": HEADERS},
-        "message": {"action.text": TEXT, "action.channel": LINE, "action.to": LINE} | _TEMPLATE,
-        "agent": {"action.prompt": TEXT, "action.model": LINE, "action.maxTokens": WHOLE}
-        | {"action.tools": fields.TOOLS, "action.conversation": LINE._replace(default="isolated")}
-        | _TEMPLATE
-        | _OUTPUT,
-        "shell": {"action.command": TEXT},
-        "handler": {"action.name": LINE, "action.args": JSON},
-    },
-    "payload": {"json": {"bodyJson": JSON}, "text": {"body": TEXT}},
-    "authType": {
-        "bearer": {"auth.token": LINE},
-        "apiKey": {"auth.token": LINE, "auth.header": LINE},
-        "basic": {"auth.username": LINE, "auth.password": TEXT},
-    },
-    "delegating": {"delegate": {"delegate.timeoutMs": DURATION, "delegate.idleTimeoutMs": DURATION}},
-    "retrying": {
-        "retries": {"retry.maxRetries": WHOLE, "retry.backoffMs": DURATION, "retry.maxBackoffMs": DURATION}
-    },
-    "watching": {
-        "above": {"watch.value": LINE, "watch.above": NUMBER},
-        "below": {"watch.value": LINE, "watch.below": NUMBER},
-        "changes": {"watch.value": LINE},
-    },
-}
-_HTTP_ONLY = ("payload", "authType", "delegating")
-_NEEDED = {"name", "baselineIntervalMs", "baselineCron", "baselineAt", "url", "watch.above", "watch.below"}
-_EFFECTS = ("intervalMs", "pauseMs", "runNow", "resume")
-ROWS: dict[str, Kinds] = {
-    "rules": {"when": LINE, "intervalMs": DURATION, "pauseMs": DURATION, "after": WHOLE}
-    | {"ttlMs": DURATION, "cooldownMs": DURATION, "target": LINE},
-    "notify": {"channel": LINE, "on": LINE, "to": LINE, "after": WHOLE, "bestEffort": ON},
-}
 _ROW_FIELD = re.compile(r"(rules|notify)\[(\d{1,4})\]\.(\w+)")
 
 
@@ -103,7 +30,7 @@ def shown(document: Json) -> Form:
     every = {
         path: kind for each in CHOICES.values() for kinds in each.values() for path, kind in kinds.items()
     }
-    form = fields.shown(document, _ALWAYS | every) | {
+    form = fields.shown(document, ALWAYS | every) | {
         "baseline": first({"cron": "baselineCron", "at": "baselineAt"}, "interval"),
         "kind": fields.lookup(document, "action.type") or "http",
         "payload": first({"json": "bodyJson", "text": "body"}),
@@ -119,7 +46,7 @@ def shown(document: Json) -> Form:
         for index, row in enumerate(document.get(name, ())):
             form |= fields.shown(row, kinds, f"{name}[{index}].")
     for index, rule in enumerate(document.get("rules", ())):
-        form[f"rules[{index}].do"] = next(effect for effect in _EFFECTS if rule.get(effect))
+        form[f"rules[{index}].do"] = next(effect for effect in EFFECTS if rule.get(effect))
     return form
 
 
@@ -143,13 +70,13 @@ def tidied(form: Form) -> Form:
 
 def _chosen(form: Form, chooser: str) -> str:
     option = form.get(chooser, "")
-    hidden = chooser in _HTTP_ONLY and form.get("kind") != "http"
+    hidden = chooser in HTTP_ONLY and form.get("kind") != "http"
     return option if option in CHOICES[chooser] and not hidden else ""
 
 
 def _visible(form: Form) -> Kinds:
     options = (CHOICES[chooser].get(_chosen(form, chooser), {}) for chooser in CHOICES)
-    return _ALWAYS | {path: kind for kinds in options for path, kind in kinds.items()}
+    return ALWAYS | {path: kind for kinds in options for path, kind in kinds.items()}
 
 
 def places(form: Form) -> Kinds:
@@ -172,7 +99,7 @@ def written(document: Json, form: Form) -> tuple[Json, list[FieldError]]:
     changed = {path: now[path] for path in now if path not in was or form.get(path, "") != before[path]}
     errors = fields.write(document, form, changed)
     errors += [
-        FieldError(path, "is required") for path in _NEEDED & now.keys() if not form.get(path, "").strip()
+        FieldError(path, "is required") for path in NEEDED & now.keys() if not form.get(path, "").strip()
     ]
     for name, option in (("retry", "retrying"), ("delegate", "delegating")):
         if _chosen(form, option):
@@ -219,7 +146,7 @@ def _row(name: str, index: int, form: Form, errors: list[FieldError]) -> Json:
     row: Json = {}
     if name == "rules":
         effect = form.get(f"{prefix}do", "intervalMs")
-        kinds = {path: kind for path, kind in kinds.items() if path == effect or path not in _EFFECTS}
+        kinds = {path: kind for path, kind in kinds.items() if path == effect or path not in EFFECTS}
         if effect in ("runNow", "resume"):
             row[effect] = True
         elif not form.get(prefix + effect, "").strip():

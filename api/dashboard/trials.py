@@ -24,7 +24,9 @@ def schedule(form: Form, now: datetime) -> tuple[Preview | None, str]:
     try:
         if errors := [each for each in errors if each.field in names]:
             raise Invalid(*errors)
-        return preview(parse({name: document.get(name) for name in names}, PreviewRequest), now), ""
+        return preview(
+            parse({name: document.get(name) for name in names} | {"count": 4}, PreviewRequest), now
+        ), ""
     except Invalid as error:
         message = next(iter(fields.placed(error, endpoint_form.places(form)).values()))
         return None, "" if message == "is required" else message

@@ -16,6 +16,7 @@ Span = Literal["recent", "1h", "6h", "24h", "7d", "30d"]
 HOURS = {"1h": 1, "6h": 6, "24h": 24, "7d": 168, "30d": 720}
 RECENT, MOST_MARKS, MOST_RUNS = 100, 240, 50_000
 MOST_TICKS = 1500  # of a cron baseline, which are counted one by one
+LATE = timedelta(minutes=1)  # up to which the first run counts from its due time
 INSTANT = timedelta.resolution
 _EVER = datetime(1970, 1, 1, tzinfo=UTC)
 
@@ -45,7 +46,7 @@ async def load(sql: Sql, endpoint: Endpoint, span: Span) -> Window | None:
     marks = await timeline.marks(sql, endpoint.id, slices)
     if not marks:
         return None
-    start = min(slices[0].first, max(marks[0].due_at, slices[0].first - timedelta(seconds=1)))
+    start = min(slices[0].first, max(marks[0].due_at, slices[0].first - LATE))
     end = max(endpoint.now, marks[-1].started_at) if endpoint.pace.next else marks[-1].started_at
     runs = sum(each.runs for each in slices)
     return Window(

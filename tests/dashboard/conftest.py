@@ -3,6 +3,7 @@ import shutil
 
 import pytest
 
+from pacewise.store import keys, sessions
 from tests.dashboard.visitor import Visitor
 
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
@@ -19,6 +20,12 @@ QUIET = (
 @pytest.fixture
 async def admin(stack):
     return await Visitor(stack).sign_in(stack.key)
+
+
+@pytest.fixture
+async def link(stack):
+    """The address that signs a browser in."""
+    return f"/login?token={await sessions.create_link(stack.db, (await keys.find(stack.db, stack.key)).id)}"
 
 
 @pytest.fixture
@@ -43,14 +50,10 @@ async def browser(chromium):
 
 @pytest.fixture
 async def page(browser, stack):
-    """Signed in, in Tokyo. An error in a script, or anything that the security policy blocks, fails the test."""
+    """In Tokyo. An error in a script, or anything that the security policy blocks, fails the test."""
     opened, faults = await browser.new_page(base_url=stack.url, timezone_id="Asia/Tokyo"), []
     opened.on("pageerror", faults.append)
     opened.on("console", lambda said: "Security Policy" in said.text and faults.append(said.text))
-    await opened.goto("/")
-    await opened.get_by_label("API key").fill(stack.key)
-    await opened.get_by_role("button", name="Sign in").click()
-    await opened.get_by_role("heading", name="Overview").wait_for()
     yield opened
     await opened.close()
     assert not faults

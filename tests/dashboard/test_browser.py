@@ -18,6 +18,9 @@ MARKUP = (
 async def test_create_an_endpoint_see_it_adapt_pause_it_and_read_the_reason(page, stack, receiver):
     stack.scheduler(), stack.planner()
     receiver.answers["/queue"] = {"depth": 250}
+    await page.goto("/")
+    await page.get_by_label("API key").fill(stack.key)
+    await page.get_by_role("button", name="Sign in").click()
     await page.get_by_role("link", name="Add an endpoint").click()
     await page.get_by_label("Name", exact=True).fill("orders")
     await page.get_by_label("URL").fill(f"{receiver.url}/queue")
@@ -47,6 +50,7 @@ async def test_create_an_endpoint_see_it_adapt_pause_it_and_read_the_reason(page
     await expect(page.locator(".tip")).to_contain_text("250")
 
     await page.get_by_role("button", name="Pause").press("Enter")
+    await expect(page.get_by_placeholder("until resumed")).to_be_focused()
     await page.keyboard.press("Tab")
     await page.keyboard.type("the warehouse is moving")
     await page.keyboard.press("Enter")
@@ -63,7 +67,7 @@ async def test_create_an_endpoint_see_it_adapt_pause_it_and_read_the_reason(page
     await expect(page.get_by_text("body.size is missing")).to_be_visible()
 
 
-async def test_markup_stays_inert_and_every_page_fits_a_phone(page, stack, receiver):
+async def test_markup_stays_inert_and_every_page_fits_a_phone(page, link, stack, receiver):
     async with ScriptedModel(writes_a_rule(MARKUP)) as model:
         stack.scheduler(), stack.planner(PACEWISE_MODEL="scripted", OPENAI_BASE_URL=model.url)
         stack.job = await stack.post("/jobs", name=MARKUP, description=MARKUP)
@@ -79,7 +83,7 @@ async def test_markup_stays_inert_and_every_page_fits_a_phone(page, stack, recei
     own, job = f"/endpoints/{endpoint['id']}", f"/jobs/{stack.job['id']}"
     await page.set_viewport_size({"width": 360, "height": 740})
     for path, where in {
-        "/": "#list",
+        link: "#list",
         own: "#next",
         f"{own}/edit": "h1",
         f"{own}/runs": "table",
@@ -96,11 +100,11 @@ async def test_markup_stays_inert_and_every_page_fits_a_phone(page, stack, recei
         assert await page.evaluate("document.documentElement.scrollWidth") <= 360, path
 
 
-async def test_updates_keep_focus_typed_text_and_selection_and_stop_in_a_hidden_tab(page, stack):
+async def test_updates_keep_focus_typed_text_and_selection_and_stop_in_a_hidden_tab(page, link, stack):
     first = await stack.add("http://127.0.0.1:9/", name="queue one")
     await stack.add("http://127.0.0.1:9/", name="other")
     await page.clock.install()
-    await page.reload()
+    await page.goto(link)
     names, search = page.locator("#list .cover"), page.get_by_role("searchbox")
     await page.keyboard.press("/")
     await page.keyboard.type("queue")

@@ -14,6 +14,7 @@ from pacewise.store import usage
 from tests.dashboard.visitor import RULE, text, writes_a_rule
 from tests.planner.driving import add, analyses, answer, report, settled
 from tests.support.model import ScriptedModel
+from tests.support.mqtt import delegate
 from tests.support.stack import moment
 from tests.support.waiting import until
 
@@ -121,6 +122,13 @@ async def test_a_run_shows_its_candidates_clamp_and_attempts(stack, receiver, ad
     assert f"{local:%H:%M:%S}" in await admin.read(f"/runs/{first['runId']}")
     admin.http.cookies.set("pacewise_zone", "Mars")
     assert "Times are in UTC" in await admin.read(f"/endpoints/{endpoint['id']}/runs", status="failed")
+
+
+async def test_a_delegated_run_shows_its_events_while_it_is_open(stack, receiver, admin):
+    stack.scheduler()
+    _, job = await delegate(stack, receiver)
+    await job.send(1, "progress", "Half way")
+    assert re.search("Running.*has not ended yet.*progress.*Half way", await admin.read(f"/runs/{job.id}"))
 
 
 @pytest.mark.parametrize("baseline", [{"baselineIntervalMs": 600_000}, {"baselineCron": "*/10 * * * *"}])
