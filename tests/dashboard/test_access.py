@@ -147,3 +147,9 @@ async def test_the_cookie_is_secure_under_an_https_address(database_url):
         cookie = (await Visitor(stack).get("/login")).headers["set-cookie"]
     assert cookie.startswith("__Host-")
     assert "Secure" in cookie
+
+
+async def test_an_unknown_address_is_a_page_for_a_browser_and_a_problem_for_the_api(stack):
+    for path, kind in (("/endpoints/typo", "text/html"), ("/api/typo", "application/problem+json")):
+        reply = await Visitor(stack).get(path, headers={"Accept": "text/html"})
+        assert (reply.status_code, reply.headers["content-type"].partition(";")[0]) == (404, kind)
