@@ -119,6 +119,9 @@ class Scheduler:
     async def _run(self, flight: Flight) -> None:
         claim, began = flight.claim, time.monotonic()
         started_at = self._context.clock.now()
+        # History is ordered by start, and the clock can step back by its lag from one claim to the next.
+        if (last := claim.endpoint.pace.state.last_started_at) and started_at <= last:
+            started_at = last + last.resolution
         run = attempts.current(claim.endpoint)
         outcome: Outcome | None
         try:
