@@ -9,22 +9,18 @@ from typing import Self
 
 import aiohttp
 import msgspec
-from yarl import URL
 
-from scheduler import urls
+from scheduler import exchange, urls
 from scheduler.connections import NOT_RESENT, Connector
 from scheduler.deadlines import Deadlines
+from scheduler.exchange import NotHttp, Response
 from scheduler.guard import Network, Refused
 from scheduler.masking import mask
 from scheduler.responses import charset_of, clean, retry_after, storable, storable_headers
 
-USER_AGENT = "Pacewise"
 MAX_REDIRECTS = 5
-MAX_HEADER_LINE_BYTES = 32 * 1024
 
 _REDIRECTS = frozenset({301, 302, 303, 307, 308})
-# Connections are shared between endpoints: a wrong length would spill one call into the next.
-_FRAMING = frozenset({"content-length", "transfer-encoding"})
 
 
 class Reply(msgspec.Struct, gc=False):
@@ -50,20 +46,11 @@ class Caller:
         self._deadlines = Deadlines()
 
     async def __aenter__(self) -> Self:
-        self._session = aiohttp.ClientSession(
-            connector=Connector(self._networks),
-            cookie_jar=aiohttp.DummyCookieJar(),
-            headers={aiohttp.hdrs.USER_AGENT: USER_AGENT},
-            timeout=aiohttp.ClientTimeout(total=None),
-            trust_env=False,
-            read_bufsize=64 * 1024,
-            max_line_size=MAX_HEADER_LINE_BYTES,
-            max_field_size=MAX_HEADER_LINE_BYTES,
-        )
+        self._connector = Connector(self._networks)
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        await self._session.close()
+        await self._connector.close()
 
     async def call(
         self,
@@ -86,7 +73,7 @@ class Caller:
         data = bytearray()
         deadline = self._deadlines.start(task, timeout_ms / 1000)
         try:
-            response = await self._request(method, url, headers, body, follow)
+            response = await self._request(method.upper(), url, headers, body, follow)
             content = response.content
             data += content.read_nowait()
             while len(data) <= max_bytes and not content.at_eof():
@@ -101,9 +88,8 @@ class Caller:
             reply.error = mask(clean(_cause(error, method)), secrets)
         finally:
             self._deadlines.stop(task, deadline)
-            # A response that was read to its end has already given its connection back.
-            if response is not None and not response.closed:
-                response.close()
+            if response is not None:
+                response.finish()
         if response is None:
             return reply
         reply.status = response.status
@@ -117,44 +103,37 @@ class Caller:
 
     async def _request(
         self, method: str, url: str, headers: dict[str, str], body: bytes | None, follow: bool
-    ) -> aiohttp.ClientResponse:
+    ) -> Response:
         try:
-            target = urls.parse(url)
+            origin, path = urls.parse(url)
         except ValueError:
             raise _Failed("The URL is not a valid http or https URL.") from None
-        if not _FRAMING.isdisjoint(map(str.lower, headers)):
-            headers = {name: value for name, value in headers.items() if name.lower() not in _FRAMING}
         for _ in range(MAX_REDIRECTS + 1):
-            response = await self._session.request(
-                method, target, headers=headers, data=body or None, allow_redirects=False
-            )
-            if not follow or response.status not in _REDIRECTS or not response.headers.get("Location"):
+            response = await exchange.send(self._connector, method, origin, path, headers, body)
+            if response.status not in _REDIRECTS or not follow or not response.headers.get("Location"):
                 return response
-            response.close()
-            if _becomes_get(response):
+            response.finish()
+            if _becomes_get(method, response.status):
                 method, body = "GET", None
                 headers = {name: value for name, value in headers.items() if not _describes_body(name)}
-            previous, target = target, _location(target, response)
-            if not urls.same_origin(previous, target):
+            previous = origin
+            try:
+                origin, path = urls.follow(origin, path, response.headers["Location"])
+            except ValueError:
+                raise _Failed(
+                    "The server redirected to something that is not a valid http or https URL."
+                ) from None
+            if origin.url != previous.url:
                 headers = {name: value for name, value in headers.items() if body and _describes_body(name)}
         raise _Failed(f"Stopped after {MAX_REDIRECTS} redirects.")
 
 
-def _becomes_get(redirect: aiohttp.ClientResponse) -> bool:
-    if redirect.status == 303:
-        return redirect.method != "HEAD"
-    return redirect.status in (301, 302) and redirect.method == "POST"
+def _becomes_get(method: str, status: int) -> bool:
+    return method != "HEAD" if status == 303 else status in (301, 302) and method == "POST"
 
 
 def _describes_body(header: str) -> bool:
     return header.lower() in ("content-type", "content-encoding")
-
-
-def _location(url: URL, redirect: aiohttp.ClientResponse) -> URL:
-    try:
-        return urls.follow(url, redirect.headers["Location"])
-    except ValueError:
-        raise _Failed("The server redirected to something that is not a valid http or https URL.") from None
 
 
 def _cause(error: Exception, method: str) -> str:
@@ -171,7 +150,7 @@ def _cause(error: Exception, method: str) -> str:
             return f"Could not connect to {error.host} port {error.port}: {_os_cause(error.os_error)}."
         case aiohttp.ClientPayloadError() | aiohttp.http.HttpProcessingError():
             return "The response body was cut short or could not be decoded."
-        case aiohttp.ClientResponseError():
+        case NotHttp():
             return "The server's answer was not valid HTTP, or its headers were too large."
         case aiohttp.ClientConnectionError() | OSError():
             lost = "The connection was lost before the answer was complete."

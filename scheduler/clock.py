@@ -20,4 +20,4 @@ class Clock:
         self._read, self._read_at = read, max(asked_at, time.monotonic() - MOST_LAG)
 
     def now(self) -> datetime:
-        return self._read + timedelta(seconds=time.monotonic() - self._read_at)
+        return self._read + timedelta(0, time.monotonic() - self._read_at)

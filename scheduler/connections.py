@@ -8,22 +8,24 @@ import threading
 from collections.abc import Sequence
 from concurrent.futures import Future
 from functools import lru_cache, partial
-from typing import Any
 
 import aiohttp
 from aiohttp.abc import AbstractResolver, ResolveResult
 from aiohttp.connector import Connection
+from yarl import URL
 
 from scheduler.guard import Network, Refused, allowed
+from scheduler.urls import Origin
 
-# A server may close an idle connection just as a request is written to it. aiohttp then resends
-# GET, HEAD, OPTIONS, TRACE, PUT and DELETE once, which HTTP permits. POST and PATCH are never
+# A server may close an idle connection just as a request is written to it. GET, HEAD, PUT and
+# DELETE are then sent again once, which HTTP permits. POST and PATCH are never
 # resent, because a server that closed without reading looks the same as one that acted and died.
 # They avoid the race instead: connections idle for less time than servers commonly allow, and
-# `Connector.connect` passes over one whose close has already reached this machine.
+# `Connector.open` passes over one whose close has already reached this machine.
 IDLE_SECONDS = 1.0
 NOT_RESENT = frozenset({"POST", "PATCH"})
 
+_NO_TIMEOUT = aiohttp.ClientTimeout(total=None)  # the call's one deadline covers connecting
 _HUNG_UP = getattr(select, "POLLRDHUP", select.POLLIN)
 _END_OF_HEAD = re.compile(rb"(\n\r?\n)")
 
@@ -80,6 +82,7 @@ def _look_up(host: str, found: Future[list[str]]) -> None:
 class Connector(aiohttp.TCPConnector):
     def __init__(self, networks: Sequence[Network]) -> None:
         self._may_dial = lru_cache(maxsize=4096)(partial(allowed, networks=networks))
+        self._route = lru_cache(maxsize=4096)(_route)
         super().__init__(
             limit=0,
             keepalive_timeout=IDLE_SECONDS,
@@ -94,21 +97,24 @@ class Connector(aiohttp.TCPConnector):
             raise Refused(address[0], address[0])
         return socket.socket(family, kind, protocol)
 
-    async def connect(
-        self, req: aiohttp.ClientRequest, traces: list[Any], timeout: aiohttp.ClientTimeout
-    ) -> Connection:
+    async def open(self, origin: Origin, method: str) -> Connection:
         # Each turn uses up one pooled connection and a newly dialled one is always taken, so this ends.
         while True:
-            connection = await super().connect(req, traces, timeout)
+            connection = await self.connect(self._route(origin), [], _NO_TIMEOUT)
             transport, protocol = connection.transport, connection.protocol
             if transport is None or protocol is None or transport.is_closing():
                 return connection
             newly_dialled = transport.get_protocol() is protocol
             if newly_dialled:
                 transport.set_protocol(_WithoutNulInHeaders(protocol))
-            if newly_dialled or req.method not in NOT_RESENT or not _hung_up(transport):
+            if newly_dialled or method not in NOT_RESENT or not _hung_up(transport):
                 return connection
             connection.close()
+
+
+def _route(origin: Origin) -> aiohttp.ClientRequest:
+    """The connector reads only where a request goes, so one serves for all calls to an origin."""
+    return aiohttp.ClientRequest("GET", URL(origin.url), loop=asyncio.get_running_loop())
 
 
 def _hung_up(transport: asyncio.Transport) -> bool:
