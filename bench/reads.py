@@ -57,11 +57,7 @@ async def reads() -> None:
             )
         key = await keys.find(bench.db, bench.key)
         assert key
-        await sign_in(bench.http, url, await sessions.create_link(bench.db, key.id))
+        await bench.http.get(f"{url}/login", params={"token": await sessions.create_link(bench.db, key.id)})
         await measure("Dashboard: overview", lambda: "/", 200)
         await measure("Dashboard: an endpoint", lambda: f"/endpoints/{pick.choice(ids)}", 200)
         await measure("Dashboard: a one-second endpoint", lambda: f"/endpoints/{busy}", 200)
-
-
-async def sign_in(http: httpx.AsyncClient, url: str, token: str) -> None:
-    await http.get(f"{url}/login", params={"token": token})

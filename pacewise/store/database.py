@@ -48,7 +48,7 @@ class Database:
         self._options = options
         self.timeout: float = options["timeout"]
         self.pooled = pooled  # behind PgBouncer, where LISTEN hears nothing
-        self.poll_seconds = 0.1 if pooled else 1.0
+        self.poll_seconds = 0.1 if pooled else 2.0
         self._silent_at = 0.0
 
     async def _acquire(self) -> Any:
