@@ -1,14 +1,19 @@
 """`successWhen`, which replaces the rule that a 2xx is a success."""
 
 from datetime import datetime, timedelta
+from functools import partial
 
 import msgspec
 from msgspec.structs import replace
 
 from pacewise import conditions, readings
+from pacewise.condition_program import compiled
 from pacewise.errors import Unavailable
 from pacewise.records import Endpoint, Outcome
+from scheduler import threads
 from scheduler.context import Context
+
+QUICK_BYTES = 16 * 1024
 
 
 def status_error(status_code: int) -> str | None:
@@ -28,11 +33,22 @@ async def judged(context: Context, endpoint: Endpoint, outcome: Outcome, started
         ok=ok,
         failure_count=endpoint.pace.state.failure_count,
     )
+    await threads.imported("cel")
     try:
-        if conditions.holds(
-            source, await readings.load(context.db, endpoint, source, latest, recorded=False)
-        ):
+        variables = await readings.load(context.db, endpoint, source, latest, recorded=False)
+        holds = partial(conditions.holds, source, variables)
+        if holds() if _is_quick(source, outcome) else await threads.compute(holds):
             return replace(outcome, status="success", error=None)
         return replace(outcome, status="failed", error=f"successWhen did not hold: {source}")
     except (conditions.ConditionError, Unavailable) as error:
         return replace(outcome, status="failed", error=f"successWhen could not be evaluated: {error}")
+
+
+def _is_quick(source: str, outcome: Outcome) -> bool:
+    """With no loop and little to read, it can neither stall the event loop nor wait behind a slow one."""
+    program = compiled(source)
+    return not (
+        "step" in program.callbacks
+        or program.mentions & {"previous", "siblings"}
+        or len(outcome.body or b"") > QUICK_BYTES
+    )

@@ -3,13 +3,32 @@
 import asyncio
 import threading
 from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
+from importlib import import_module
+from types import ModuleType
 from typing import TypeVar
 from weakref import WeakValueDictionary
 
 T = TypeVar("T")
 # A limit lives for as long as some work holds it or waits for it.
 _limits: WeakValueDictionary[Hashable, asyncio.Semaphore] = WeakValueDictionary()
+# Not sys.modules, which also holds a module that a thread is still importing.
+_imported: dict[str, ModuleType] = {}
+# Each busy thread takes turns with the event loop at the interpreter, so there are few.
+_computing = ThreadPoolExecutor(2, "computing")
+
+
+async def imported(name: str) -> ModuleType:
+    """Importing a heavy library on the event loop would make every other run late."""
+    if name not in _imported:
+        _imported[name] = await asyncio.to_thread(import_module, name)
+    return _imported[name]
+
+
+async def compute(work: Callable[[], T]) -> T:
+    """For work that waits for nothing, and has a budget of its own."""
+    return await asyncio.get_running_loop().run_in_executor(_computing, work)
 
 
 async def run(work: Callable[[], T], *limits: tuple[Hashable, int]) -> T:

@@ -1,31 +1,25 @@
 """One module for each action, named after its type. Each has `act(context, claim, run)`."""
 
 from collections.abc import Awaitable, Callable
-from functools import cache
-from importlib import import_module
 
 from pacewise.attempts import Current
 from pacewise.records import Outcome
 from pacewise.store import endpoints
 from pacewise.store.leases import Claim
-from scheduler import alerts, success
+from scheduler import alerts, success, threads
+from scheduler.actions import http
 from scheduler.context import Context
 
 Act = Callable[[Context, Claim, Current], Awaitable[Outcome | None]]
-
-
-@cache
-def _action(kind: str) -> Act:
-    """Imported on first use, since some bring heavy libraries."""
-    act: Act = import_module(f"{__name__}.{kind}").act
-    return act
 
 
 async def act(context: Context, claim: Claim, run: Current) -> Outcome | None:
     """None means that the run stays open, and something else will record it."""
     spec = claim.endpoint.spec
     started_at = context.clock.now() if spec.success_when else None
-    outcome = await _action("delegated" if spec.delegate else endpoints.kind(spec))(context, claim, run)
+    kind = "delegated" if spec.delegate else endpoints.kind(spec)
+    action: Act = http.act if kind == "http" else (await threads.imported(f"{__name__}.{kind}")).act
+    outcome = await action(context, claim, run)
     if outcome and started_at:
         outcome = await success.judged(context, claim.endpoint, outcome, started_at)
     if outcome and spec.notify:

@@ -1,13 +1,14 @@
 """The text that goes into an action, and the text that comes out of it."""
 
-import asyncio
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from pacewise import templates
 from pacewise.records import Outcome
 from pacewise.settings import Settings
 from pacewise.spec import EndpointSpec
+from scheduler import threads
 from scheduler.context import Context
 from scheduler.responses import storable
 
@@ -16,7 +17,9 @@ _SHORTEST_SECRET = 8
 
 
 async def filled(context: Context, spec: EndpointSpec, source: str, data: Mapping[str, Any] | None) -> str:
-    return await asyncio.to_thread(templates.render, source, data or {}, context.clock.now(), spec.timezone)
+    return await threads.compute(
+        partial(templates.render, source, data or {}, context.clock.now(), spec.timezone)
+    )
 
 
 def own_secrets(settings: Settings) -> list[str]:

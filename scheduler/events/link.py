@@ -16,6 +16,7 @@ from pacewise.broker import BrokerError, Connection, Mqtt
 from pacewise.errors import Conflict, Forbidden, Invalid, Unavailable
 from pacewise.service import QUIET_SECONDS, alongside, repeat
 from pacewise.store import broker_session, delegations, outbox
+from scheduler import threads
 from scheduler.context import Context
 from scheduler.events import announcing
 
@@ -53,6 +54,7 @@ class Link:
         return self._level
 
     async def serve(self) -> None:
+        await threads.imported("aiomqtt")
         try:
             async with alongside(self._db.listen(outbox.CHANNEL, self._posted.set)):
                 while True:  # not `repeat`, which takes a step that lasts as long as a connection for stuck
