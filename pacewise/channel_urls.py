@@ -29,6 +29,9 @@ _RECIPIENTS = {
 }
 _SLACK_ID = re.compile(r"[CDGUW][A-Z0-9]{6,}(:[\d.]+)?")
 _SPLIT_FROM = 1000  # characters; a service with shorter messages, such as SMS, gets only the first
+# Apprise gives up on an answer after 4 s, and a slower service would get each message on every retry.
+# It is the sender's own deadline that ends a send.
+_PATIENCE = {"cto": 15, "rto": 3600}
 _loading = threading.Lock()
 
 
@@ -62,7 +65,7 @@ def service(url: str, to: str | None = None) -> "NotifyBase":
     )
     asset.image_url_mask = asset.image_url_logo = ""
     try:
-        made: NotifyBase = plugin(**fields | {"asset": asset})
+        made: NotifyBase = plugin(**_PATIENCE | fields | {"asset": asset})
     except Exception:
         forms = " or ".join(plugin.templates[:2]).replace("{schema}", fields["schema"])
         raise BadChannel(f"this is not a complete {plugin.service_name} URL; write it like {forms}") from None

@@ -10,6 +10,7 @@ import pytest
 from aiohttp import web
 
 from pacewise import channel_urls
+from pacewise.channels import SEND_SECONDS
 from tests.support.channels import add_channel, channel, told
 from tests.support.stack import COMMAND, own_environment
 
@@ -131,6 +132,12 @@ async def test_text_stays_text(stack, receiver, hosted):
 def test_to_is_one_recipient_and_nothing_else(url, to):
     with pytest.raises(channel_urls.BadChannel, match="`to`"):
         channel_urls.service(url, to)
+
+
+def test_apprise_waits_as_long_as_a_send_may_take_unless_the_url_says_otherwise():
+    for url in ("https://example.com/hook", "tgram://123456789:abcdefg/1", "mmost://example.com/token"):
+        assert channel_urls.service(url).request_timeout[1] > SEND_SECONDS
+    assert channel_urls.service("mmost://example.com/token?rto=7").request_timeout[1] == 7
 
 
 def test_a_webhook_keeps_its_query():
