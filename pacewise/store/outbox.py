@@ -34,19 +34,6 @@ async def add(sql: Sql, tenant_id: UUID, run_id: UUID, letter: Letter) -> None:
     )
 
 
-async def take(sql: Sql, kind: str, limit: int, lease_seconds: float) -> list[Taken]:
-    """Oldest first. What is neither removed nor put off comes back when the lease ends."""
-    rows = await sql.fetch(
-        """UPDATE outbox SET attempts = attempts + 1, available_at = db_now() + $3 * interval '1 s'
-           WHERE id = ANY(ARRAY(
-               SELECT id FROM outbox WHERE kind = $1 AND available_at <= db_now()
-               ORDER BY available_at, id LIMIT $2 FOR UPDATE SKIP LOCKED))
-           RETURNING id, tenant_id, run_id, payload, attempts, created_at, db_now()""",
-        *(kind, limit, lease_seconds),
-    )
-    return sorted((Taken(*row) for row in rows), key=lambda taken: taken.id)
-
-
 async def remove(sql: Sql, ids: Collection[int]) -> None:
     await sql.execute("DELETE FROM outbox WHERE id = ANY($1)", ids)
 
