@@ -134,11 +134,12 @@ async def put_off(sql: Sql, run_ids: Collection[UUID], seconds: float) -> None:
 async def close(sql: Sql, run_ids: Collection[UUID], farewell: outbox.Letter | None) -> None:
     """`farewell` is posted for each run that was never recorded, because its endpoint was deleted."""
     await sql.execute(
-        """WITH closed AS (
+        f"""WITH closed AS (
                UPDATE delegations SET due_at = NULL, answer = NULL
                WHERE run_id = ANY($1) AND due_at IS NOT NULL RETURNING tenant_id, run_id)
            INSERT INTO outbox (tenant_id, run_id, kind, payload) SELECT tenant_id, run_id, $2, $3 FROM closed
-           WHERE $2::text IS NOT NULL AND NOT EXISTS (SELECT FROM runs WHERE id = closed.run_id)""",
+           WHERE $2::text IS NOT NULL AND NOT EXISTS (SELECT FROM runs WHERE id = closed.run_id)
+           RETURNING pg_notify('{outbox.CHANNEL}', '')""",
         run_ids,
         *((farewell.kind, to_json(farewell.payload)) if farewell else (None, None)),
     )

@@ -25,6 +25,7 @@ from scheduler.events.link import Link
 BATCH = 200
 MOST_AT_ONCE = 1000
 IDLE_SECONDS = 10  # between looks while no run is delegated; a notification cuts it short
+OPEN_SECONDS = 5  # while one is; whatever brings its end forward is announced
 HELD_BACK_SECONDS = 0.25
 LONGEST_DETAIL = 500
 log = structlog.get_logger()
@@ -61,7 +62,7 @@ class Endings:
             await delegations.put_off(db, list(self._finishing), self._lease)
         wait = await delegations.seconds_until_due(db)
         if wait is None or wait > 0:
-            return wait and min(wait, tick)
+            return wait and min(wait, tick if self._finishing else OPEN_SECONDS)
         room = min(BATCH, MOST_AT_ONCE - len(self._finishing))
         due = await delegations.take_due(
             db, room, self._lease, time_out=not self._link or self._link.caught_up()

@@ -22,6 +22,7 @@ from scheduler.events import announcing
 
 LEASE_SECONDS = 10
 SUBSCRIBE_BATCH = 200
+IDLE_SECONDS = 5  # between looks for what was not announced, such as the clears of pruned runs
 GATHER_SECONDS = 0.02  # events this close together share a batch
 CATCH_UP_SECONDS = 1  # for the broker to hand over what it kept
 DEAF_SECONDS = 30  # after this long without the broker, timeouts apply all the same
@@ -128,7 +129,7 @@ class Link:
 
         log.info("broker_connected", broker=str(self._mqtt.broker))
         connected.set(1)
-        poll = 0.25 if self._db.pooled else 1
+        poll = 0.25 if self._db.pooled else IDLE_SECONDS
         async with alongside(
             repeat("subscribe", subscribe, poll, self.delegated),
             repeat("publish", publish, poll, self._posted),

@@ -7,6 +7,7 @@ from aiohttp import web
 
 from pacewise import service
 from pacewise.store import history, outbox
+from scheduler.events import link
 from tests.support import mqtt
 from tests.support.mqtt import Job, delegate, event, topic_of
 from tests.support.waiting import until
@@ -143,6 +144,25 @@ async def test_events_wait_at_the_broker_while_no_scheduler_runs(stack, receiver
     assert (run["status"], numbered(run["events"])) == ("success", [(1, "progress"), (2, "completed")])
 
 
+async def test_another_scheduler_takes_over_the_session_of_a_killed_one(stack, receiver, broker):
+    service, holder = await broker.peer(), await stack.process("scheduler", **broker.env)
+    _, job = await delegate(stack, receiver)
+    await until(lambda: stack.db.fetchval("SELECT subscribed FROM delegations"))
+    await drained(stack)
+    holder.kill()
+    await holder.wait()
+    await service.publish(job.id, job.event(1, "progress"))
+    await service.publish(job.id, job.event(2, "completed"))
+
+    watcher = await broker.watcher()
+    stack.scheduler(**broker.env)
+    plain = await stack.run(await stack.add(f"{receiver.url}/plain"))
+    await stack.advance(seconds=link.LEASE_SECONDS)
+    run = await job.ended()
+    assert (run["status"], numbered(run["events"])) == ("success", [(1, "progress"), (2, "completed")])
+    assert numbered(await watcher.wait_for(plain["id"], 2)) == [(1, "started"), (2, "completed")]
+
+
 async def test_a_retained_end_is_found_after_a_broker_restart(stack, receiver, broker):
     stack.scheduler(**broker.env)
     _, job = await delegate(stack, receiver)
@@ -161,7 +181,7 @@ async def test_a_watcher_sees_the_end_of_a_run_that_its_service_did_not_end(stac
     await watcher.publish(slow.id, slow.event(7, "progress"))
     await slow.run(lambda run: run["events"])
     await stack.request("DELETE", f"/jobs/{deleted['jobId']}/endpoints/{deleted['id']}")
-    await stack.advance(minutes=2)
+    await mqtt.advance(stack, minutes=2)
 
     _, end = await watcher.wait_for(slow.id, 2)
     assert (end["seq"], end["event"], end["detail"]) == (8, "error", "run timed out")
