@@ -50,13 +50,13 @@ class Scheduler:
         self._context = Context(settings, db, settings.vault(), caller, Clock(), self._recorder.add)
         self._wake = asyncio.Event()
         self._sleeping_until: datetime | None = None
-        self._claimed_at = 0.0
+        self._rest_until = 0.0
         self._in_service_since: datetime | None = None
         metrics.in_flight.set_function(self._flights.__len__)
 
     async def serve(self, stop: asyncio.Event) -> None:
         """Once `stop` is set: stop claiming, drain, flush."""
-        self._context.clock.set(await database.now(self._hot), time.monotonic())
+        self._context.clock.set(await database.now(self._hot))
         claiming = asyncio.Lock()
 
         async def claim() -> float | None:
@@ -90,22 +90,22 @@ class Scheduler:
 
     async def claim_once(self) -> float | None:
         """Start what is due. Returns the seconds until more is."""
-        if (gap := self._claimed_at + CLAIM_GAP - time.monotonic()) > 0:
+        if (gap := self._rest_until - time.monotonic()) > 0:
             await asyncio.sleep(gap)
         self._wake.clear()
         self._sleeping_until = None
         room = self._slots.room(len(self._flights))
         if not room.total:
             return None
-        asked_at = self._claimed_at = time.monotonic()
+        asked_at = time.monotonic()
         lease_ms = round(self._settings.lease_seconds * 1000)
         try:
             claimed = await leases.claim(self._hot, room, lease_ms, events.started(self._settings))
         except Unavailable:
             self._in_service_since = None
             raise
-        clock = self._context.clock
-        clock.set(claimed.now, asked_at)
+        self._context.clock.set(claimed.ended_at)
+        self._rest_until = asked_at + CLAIM_GAP if claimed.claims else 0
         self._in_service_since = self._in_service_since or claimed.now
         for claim in claimed.claims:
             assert claim.endpoint.run_id
@@ -114,14 +114,13 @@ class Scheduler:
         if self._slots.take(room, claimed):
             return 0
         self._sleeping_until = claimed.next_wake_at
-        return (claimed.next_wake_at - clock.now()).total_seconds() if claimed.next_wake_at else None
+        if claimed.next_wake_at is None:
+            return None
+        return (claimed.next_wake_at - claimed.now).total_seconds() - (time.monotonic() - asked_at)
 
     async def _run(self, flight: Flight) -> None:
         claim, began = flight.claim, time.monotonic()
         started_at = self._context.clock.now()
-        # History is ordered by start, and the clock can step back by its lag from one claim to the next.
-        if (last := claim.endpoint.pace.state.last_started_at) and started_at <= last:
-            started_at = last + last.resolution
         run = attempts.current(claim.endpoint)
         outcome: Outcome | None
         try:

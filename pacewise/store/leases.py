@@ -38,12 +38,14 @@ class Claim(Struct, frozen=True, gc=False):
 
 class Claimed(Struct, frozen=True):
     claims: list[Claim]
-    now: datetime
+    now: datetime  # when the statement began
+    ended_at: datetime
     next_wake_at: datetime | None
 
 
 # Rows are updated by their physical address. One that was edited after this statement began has a new
 # address, which the statement cannot see, so it is left for the next claim rather than run with an old spec.
+# The last row is no claim: it carries the times in `Claimed`.
 _CLAIM = f"""
     WITH fresh AS (
         SELECT ctid, lane, tenant_id, wake_at FROM schedules
@@ -77,7 +79,7 @@ _CLAIM = f"""
     SELECT {endpoints.COLUMNS}, s.lane, s.lease_until, (SELECT signing FROM tenants WHERE id = s.tenant_id)
     FROM s, LATERAL (SELECT * FROM endpoints WHERE id = s.endpoint_id LIMIT 1) e
     UNION ALL
-    SELECT {"NULL, " * 12} db_now(), NULL,
+    SELECT {"NULL, " * 11} db_now() + (clock_timestamp() - statement_timestamp()), db_now(), NULL,
         (SELECT min(wake_at) FROM schedules WHERE run_id IS NULL AND wake_at > db_now()),
         (SELECT pg_notify('{outbox.CHANNEL}', '')::text::bytea FROM posted LIMIT 1)
 """
@@ -94,7 +96,7 @@ async def claim(sql: Sql, room: Room, lease_ms: int, announce: outbox.Letter | N
     )
     now = clock[12]
     claims = [Claim(endpoints.from_row(row), row[13], (row[14] - now) // _MS, row[15]) for row in rows]
-    return Claimed(claims, now, clock[14])
+    return Claimed(claims, now, clock[11], clock[14])
 
 
 async def renew(sql: Sql, leases: Sequence[tuple[UUID, UUID, int]]) -> Mapping[UUID, bool]:
