@@ -24,23 +24,27 @@ class Problem(Record, frozen=True, kw_only=True):
     errors: tuple[FieldError, ...] = ()
 
 
-def _field_error(found: dict[str, object]) -> FieldError:
+def _field_error(request: AnyRequest, found: dict[str, object]) -> FieldError:
     field, message = str(found.get("key", "")), str(found.get("message", ""))
     if (field, message) == ("data", "'data'"):  # how Litestar reports a missing body
         return FieldError("", "the body is empty; send a JSON object")
-    return FieldError(field, message.replace("`", "")[:300])
+    parameter = request.route_handler.parsed_fn_signature.parameters.get(field)
+    as_sent = getattr(parameter.kwarg_definition, "name", None) if parameter else None
+    return FieldError(as_sent or field, message[:1].lower() + message[1:300].replace("`", ""))
 
 
 def problem_of(request: AnyRequest, error: Exception) -> Problem:
     if isinstance(error, ValidationException):
         found = error.extra if isinstance(error.extra, list) else []
-        error = Invalid(*list(map(_field_error, found)) or [FieldError("", error.detail)])
+        error = Invalid(*[_field_error(request, each) for each in found] or [FieldError("", error.detail)])
     errors = error.errors if isinstance(error, Invalid) else ()
     status, detail = _STATUSES.get(type(error)), str(error)
     if isinstance(error, HTTPException):
         status, detail = error.status_code, error.detail
     if isinstance(error, NotFoundException) and detail == "Not Found":
         detail = "there is no such path, or an id in it is malformed; /api/openapi.json lists the paths"
+    if status == 405:
+        detail = f"{detail}: this path takes no {request.method}; /api/openapi.json lists what it takes"
     if isinstance(error, HTTPException) and detail == "client disconnected prematurely":
         status = 400  # Litestar calls it a 500
     if status == 413:

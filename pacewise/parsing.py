@@ -40,10 +40,13 @@ def parse(data: Any, kind: type[S], *, ignore: Collection[str] = ()) -> S:
         elif field.required or given.get(name) is not None:
             try:
                 value = msgspec.convert(given[name], field.type)
-                values[field.name] = value.astimezone(UTC) if isinstance(value, datetime) else value
+                # Encoding omits a default only if it is the very same object, and records are compared as JSON.
+                if value != field.default:
+                    values[field.name] = value.astimezone(UTC) if isinstance(value, datetime) else value
             except msgspec.ValidationError as error:
                 message, _, where = str(error).partition(" - at `$")
-                errors.append(FieldError(name + where.rstrip("`"), _plain(message)))
+                path = name + where.rstrip("`")
+                errors.append(FieldError(path, _plain(message, _choices(_shape(kind), path))))
             except OverflowError:
                 errors.append(FieldError(name, "is out of range; times end with the year 9999"))
     if errors:
@@ -55,7 +58,13 @@ def nearest(name: str, known: Collection[str]) -> str:
     """A clause that offers the closest known name, or nothing."""
     lowered = {each.lower(): each for each in known}
     wanted = name[:100].lower().replace("_", "")
-    close = get_close_matches(wanted, lowered, n=1) or [each for each in lowered if wanted in each]
+    holding = [each for each in lowered if wanted in each]
+    close = (
+        get_close_matches(wanted, lowered, n=1, cutoff=0.85)
+        or (holding if len(wanted) > 3 else [])
+        or get_close_matches(wanted, lowered, n=1)
+        or holding
+    )
     return f"; did you mean {lowered[close[0]]}?" if close else ""
 
 
@@ -69,7 +78,31 @@ def _shape(kind: type[Struct]) -> inspect.Type:
     return inspect.type_info(kind)
 
 
-def _plain(message: str) -> str:
+def _choices(shape: inspect.Type, path: str) -> Iterator[str]:
+    """The values that the field at `path` can take, if it has a fixed set of them."""
+    name, _, rest = re.sub(r"\[\d+\]", "", path).partition(".")
+    if isinstance(shape, inspect.LiteralType):
+        yield from map(str, shape.values)
+    elif isinstance(shape, inspect.UnionType):
+        for option in shape.types:
+            yield from _choices(option, path)
+    elif isinstance(shape, inspect.Metadata):
+        yield from _choices(shape.type, path)
+    elif isinstance(shape, inspect.CollectionType):
+        yield from _choices(shape.item_type, path)
+    elif isinstance(shape, inspect.StructType):
+        if name == shape.tag_field:
+            yield str(shape.tag)
+        for field in shape.fields:
+            if field.encode_name == name:
+                yield from _choices(field.type, rest)
+
+
+def _plain(message: str, choices: Iterator[str]) -> str:
+    if message.startswith(("Invalid enum value", "Invalid value")) and (listed := ", ".join(choices)):
+        return f"must be one of {listed}"
+    if "RFC3339" in message or "with a timezone" in message:
+        return "must be a time with seconds and an offset, such as 2030-01-31T09:00:00Z"
     message = message.replace("`", "").replace(" | null", "")
     return message[:1].lower() + message[1:200]
 

@@ -144,5 +144,4 @@ def _plain(message: str, kind: Kind) -> str:
         if "length" in bound[1]:
             return f"must have at {side} {limit:,} {'characters' if 'str' in bound[1] else 'entries'}"
         return f"must be at {side} {kind.show(limit)}"
-    message = message.replace("invalid enum value", "is not one of the choices:")
     return message.replace("maxIntervalMs", "the maximum").replace("baselineAt or maxRuns", "a limit on runs")
