@@ -103,11 +103,15 @@ async def create(
 async def update(
     transaction: Sql, vault: Vault, scope: Scope, before: Endpoint, patch: dict[str, Any]
 ) -> Endpoint:
-    """`before` was read with its lock. Enabling a finished endpoint, and no more, starts it afresh."""
+    """`before` was read with its lock. Enabling a finished endpoint starts it afresh."""
+    patch = dict(patch)
+    seen, finished = patch.pop("status", None), pacing.standing(before) == "finished"
+    # In a record that is sent back, an `enabled` that only echoes its status asks for nothing. Otherwise one
+    # read before the last run would run it again, and one read after would switch it off.
+    echoed = seen is not None and patch.get("enabled") is (seen not in ("finished", "disabled"))
+    if finished and (echoed or patch == {"enabled": False}):
+        del patch["enabled"]
     spec = patched(before.spec, patch)
-    finished = pacing.standing(before) == "finished"
-    if finished and patch.get("enabled") is False:
-        spec = replace(spec, enabled=True)  # replies show it as disabled, and a record can be sent back
     after = revised(vault, scope, before, spec, restart=finished and patch.get("enabled") is True)
     if after is not before:
         added = set(channels_used(spec)) - set(channels_used(before.spec))
@@ -121,6 +125,8 @@ async def change_pace(
 ) -> Endpoint:
     async with db.transaction() as transaction:
         endpoint = await endpoints.get(transaction, tenant_id, endpoint_id, lock=True)
+        if endpoint.archived_at:
+            raise Conflict("this endpoint is archived")
         pace = change(endpoint)
         await schedules.save(transaction, {endpoint.id: pace})
     return replace(endpoint, pace=pace)
@@ -128,6 +134,8 @@ async def change_pace(
 
 async def set_job_status(transaction: Sql, tenant_id: UUID, job_id: UUID, status: JobStatus) -> Job:
     """A job that is paused or archived runs nothing. Resuming brings back either."""
+    if status == "paused" and (await jobs.get(transaction, tenant_id, job_id, lock=True)).archived_at:
+        raise Conflict("this job is archived; resume brings it back")
     job = await jobs.set_status(transaction, tenant_id, job_id, status)
     members = await endpoints.of_job(transaction, job_id, lock=True)
     paused = status != "active"

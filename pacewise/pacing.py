@@ -124,8 +124,6 @@ def without_retried_requests(endpoint: Endpoint, pace: Pace) -> Pace:
 
 
 def requested(endpoint: Endpoint, run_id: UUID, source: Literal["manual", "test"]) -> Pace:
-    if endpoint.archived_at:
-        raise Conflict("this endpoint is archived")
     if len(endpoint.pace.requests) >= MOST_REQUESTS:
         raise Conflict(f"{MOST_REQUESTS} runs of this endpoint are already waiting; let them finish first")
     now = endpoint.now

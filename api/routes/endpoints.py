@@ -102,7 +102,7 @@ async def get_job_endpoint(
     return endpoint_reply(await _in_job(db, key, job_id, endpoint_id))
 
 
-@patch(ONE, ignore=READ_ONLY)
+@patch(ONE, ignore=READ_ONLY - {"status"})
 async def update_endpoint(
     db: Db,
     vault: Secrets,

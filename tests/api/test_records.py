@@ -141,3 +141,46 @@ async def test_a_preview_gives_the_governors_answer(stack):
     }
     paused = await stack.post("/preview", now=now, baselineCron="@daily", pausedUntil="9999-12-31T23:59:59Z")
     assert (paused["source"], paused["upcoming"]) == ("paused", ["9999-12-31T23:59:59Z"])
+
+
+async def test_a_record_sent_back_changes_nothing(stack):
+    endpoint = await stack.add(URL)
+    assert await stack.edit(endpoint, **endpoint) == endpoint
+
+
+async def test_a_finished_endpoint_obeys_only_an_enabled_that_was_meant(stack, receiver):
+    stack.scheduler()
+    stale = await stack.add(receiver.url, maxRuns=1)
+    await stack.tick(stale)
+    finished = await stack.edit(stale, **stale)
+    assert (finished["status"], finished["runCount"]) == ("finished", 1)
+    assert (await stack.edit(stale, **finished | {"maxRuns": 2}))["status"] == "active"
+    assert (await stack.edit(stale, maxRuns=1))["status"] == "finished"
+    assert (await stack.edit(stale, maxRuns=2, enabled=False))["status"] == "disabled"
+
+
+async def test_what_is_archived_cannot_be_steered(stack):
+    endpoint, client = await stack.add(URL), stack.client(stack.key)
+    job = f"/jobs/{endpoint['jobId']}"
+    await stack.post(f"{job}/endpoints/{endpoint['id']}/archive")
+    await stack.request("DELETE", job)
+    for path in (
+        f"/endpoints/{endpoint['id']}/reset-failures",
+        f"/endpoints/{endpoint['id']}/run",
+        f"{job}/pause",
+    ):
+        assert (await client.post(path)).status_code == 409
+
+
+async def test_a_refusal_says_what_would_do(stack):
+    client = stack.client(stack.key)
+    for fields, advice in (
+        ({"cron": "@daily"}, "did you mean baselineCron?"),
+        ({"interval": 1}, "did you mean baselineIntervalMs?"),
+        ({"catchUp": "all"}, "must be one of once, skip"),
+        ({"notify": [{"channel": "c", "on": "error"}]}, "failure, recovery"),
+        ({"action": {"type": "mail"}}, "message, agent"),
+        ({"baselineAt": "2030-01-31T09:00"}, "2030-01-31T09:00:00Z"),
+    ):
+        assert advice in (await client.post("/endpoints", json=GOOD | fields)).json()["detail"]
+    assert (await client.get("/endpoints?jobId=1")).json()["errors"][0]["field"] == "jobId"
