@@ -50,9 +50,9 @@ def because(decision: Decision) -> str:
     interval = format_duration(decision.interval_ms or 0)
     wanted = _cause(decision, decision.winner, None) if decision.winner else ""
     if decision.source == "clamped-min":
-        return f"{wanted}, and the minimum interval of {interval} held it back"
+        return f"{wanted}, but the minimum interval of {interval} held it back"
     if decision.source == "clamped-max":
-        return f"{wanted}, and the maximum interval of {interval} brought it forward"
+        return f"{wanted}, but the maximum interval of {interval} brought it forward"
     clause = _cause(decision, decision.source, interval)
     if decision.held_by == "retry-after":
         return f"{clause}, and the endpoint's Retry-After held it back"
@@ -70,9 +70,11 @@ def _cause(decision: Decision, source: Source, interval: str | None) -> str:
             length = f", to {interval}" if interval else ""
             return f"failures stretched the baseline interval {decision.backoff} times{length}"
         case "baseline-interval":
-            return f"the baseline is every {interval}" if interval else "the baseline interval set it"
+            return (
+                f"the baseline is every {interval}" if interval else "the baseline interval gave another time"
+            )
         case "baseline-cron":
-            return "the cron schedule names that time" if interval else "the cron schedule set it"
+            return "the cron schedule names that time" if interval else "the cron schedule named another time"
         case "baseline-at":
             return "it was set to run once"
         case "ai-interval":
@@ -113,8 +115,12 @@ def of_next(endpoint: Endpoint) -> str:
         cause = "its job is paused or archived"
     elif pace.error:
         cause = pace.error.rstrip(".")
-    elif endpoint.spec.max_runs and not endpoint.spec.baseline_at:
-        cause = f"its {endpoint.spec.max_runs} runs (maxRuns) are used up"
+    elif endpoint.run_id and not pacing.running_request(endpoint):
+        cause = "the run under way is its last"
+    elif endpoint.spec.baseline_at and pace.state.fired_at == endpoint.spec.baseline_at:
+        cause = "it was set to run once, and that time has passed"
+    elif (most := endpoint.spec.max_runs) and pace.run_count >= most:
+        cause = f"it has reached its maxRuns of {most}"
     else:
         cause = "its schedule has no time left"
     return f"No run is planned because {cause}."

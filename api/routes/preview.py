@@ -87,7 +87,7 @@ async def list_upcoming(db: Db, key: Caller, endpoint_id: FromPath[UUID], limit:
     pace, most = endpoint.pace, endpoint.spec.max_runs
     coming = governor.following(attempts.pending(endpoint), pacing.schedule(endpoint), pace.state)
     count = max(0, min(limit, most - pace.run_count)) if most else limit
-    return Upcoming([Candidate(each.source, each.at) for each in islice(coming, count)])
+    return Upcoming([Candidate(each.source, each.at) for each in islice(coming, count) if each.at < HORIZON])
 
 
 router = Router("/", tags=["Pace"], route_handlers=[preview_schedule, list_upcoming])

@@ -5,20 +5,22 @@ from uuid import UUID
 
 from msgspec import Struct
 
+from governor.choice import HORIZON
 from pacewise.records import Endpoint
 from pacewise.store import endpoints
 from pacewise.store.database import Sql
 
 Show = Literal["failing", "adapted", "paused", "running", "scheduled", "enabled", "disabled", "archived"]
 Order = Literal["name", "next"]
+_ENABLED = "e.enabled AND (s.next_run_at IS NOT NULL OR s.pace->>'jobPaused' IS NOT NULL)"
 _SHOW: dict[Show, str] = {
     "failing": "(s.failure_count > 0 OR (s.next_run_at IS NULL AND s.pace->>'error' IS NOT NULL))",
     "adapted": "s.hinted_until > db_now()",
     "paused": "(s.paused_until > db_now() OR e.job_id IN (SELECT id FROM jobs WHERE status = 'paused'))",
     "running": "s.lease_until IS NOT NULL",
-    "scheduled": "s.next_run_at IS NOT NULL",
-    "enabled": "e.enabled AND (s.next_run_at IS NOT NULL OR s.pace->>'jobPaused' IS NOT NULL)",
-    "disabled": "NOT (e.enabled AND (s.next_run_at IS NOT NULL OR s.pace->>'jobPaused' IS NOT NULL))",
+    "scheduled": f"s.next_run_at < '{HORIZON.isoformat()}'",  # a later one ends a pause that has no end
+    "enabled": _ENABLED,
+    "disabled": f"NOT ({_ENABLED})",
     "archived": "e.archived_at IS NOT NULL",
 }
 _ORDER = {"name": "e.name, e.id", "next": "s.next_run_at, e.name, e.id"}
