@@ -11,6 +11,7 @@ import click
 import httpx
 
 from cli.home import Home
+from pacewise.durations import format_duration
 
 DEFAULT_URL = "http://127.0.0.1:8750"
 PAGE = 1000
@@ -22,6 +23,24 @@ class ApiError(click.ClickException):
     def __init__(self, message: str, status: int | None = None, errors: list[Json] | None = None) -> None:
         super().__init__(message)
         self.status, self.errors = status, errors or []
+
+    def in_flags(self, flags: dict[str, str]) -> click.ClickException:
+        """The refusal in the command's own terms. `flags` goes by a field's name, or its parent's."""
+        causes = []
+        for each in self.errors:
+            field = each["field"]
+            message = re.sub(r"\w+Ms\b", lambda word: flags.get(word[0], word[0]), each["message"])
+            causes.append(f"{flags.get(re.split(r'[.[]', field)[0], field)}: {in_durations(field, message)}")
+        return click.ClickException("; ".join(dict.fromkeys(causes)) or self.message)
+
+
+def in_durations(field: str, message: str) -> str:
+    """The API states a duration's limit as a number, and people write durations."""
+    bound = re.fullmatch(r"expected (?:int|float) ([<>])= ([\d.]+)", message)
+    if not (bound and field.endswith(("Ms", "Minutes"))):
+        return message
+    ms = float(bound[2]) * (1 if field.endswith("Ms") else 60_000)
+    return f"must be at {'least' if bound[1] == '>' else 'most'} {format_duration(ms)}"
 
 
 class Client:
@@ -88,20 +107,24 @@ class Client:
         return dict(self.get(f"/endpoints/{endpoint['id']}/why"))
 
     def endpoint(self, reference: str) -> Json:
-        """By id, by name, or by JOB/NAME."""
+        """By id, by name, or by JOB/NAME. An archived endpoint is found only if no other has the name."""
         if _ID.fullmatch(reference):
             return dict(self.get(f"/endpoints/{reference}"))
-        found: list[Json] = self.get("/endpoints", name=reference)["endpoints"]
-        job_name, slash, name = reference.partition("/")
-        if slash and not found:
-            for job in self.get("/jobs", name=job_name)["jobs"]:
-                found += self.get("/endpoints", name=name, jobId=job["id"])["endpoints"]
+        found = self._named(reference, None) or self._named(reference, "archived")
         if len(found) > 1:
             ids = ", ".join(each["id"] for each in found[:5])
             raise ApiError(f"{len(found)} endpoints are named {reference!r}; write JOB/NAME, or an id: {ids}")
         if not found:
             raise ApiError(f"no endpoint is named {reference!r}; `pacewise list` shows them", 404)
         return found[0]
+
+    def _named(self, reference: str, show: str | None) -> list[Json]:
+        found: list[Json] = self.get("/endpoints", name=reference, show=show)["endpoints"]
+        job_name, slash, name = reference.partition("/")
+        if slash and not found:
+            for job in self.get("/jobs", name=job_name)["jobs"]:
+                found += self.get("/endpoints", name=name, jobId=job["id"], show=show)["endpoints"]
+        return found
 
 
 def path_of(endpoint: Json) -> str:

@@ -1,6 +1,7 @@
 """The entry point: finds the command, and turns errors into a message and an exit code."""
 
 import sys
+from difflib import get_close_matches
 from importlib import import_module
 from typing import Any
 
@@ -32,6 +33,12 @@ class Commands(click.Group):
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _MODULES:
+            if (
+                not ctx.resilient_parsing
+                and cmd_name[:1] != "-"
+                and (advice := get_close_matches(cmd_name, _MODULES, n=1))
+            ):
+                ctx.fail(f"No such command {cmd_name!r}. Did you mean {advice[0]!r}?")
             return None
         members = vars(import_module(f"cli.commands.{_MODULES[cmd_name]}")).values()
         return next(each for each in members if isinstance(each, click.Command) and each.name == cmd_name)

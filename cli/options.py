@@ -1,8 +1,10 @@
 """Option types that several commands share."""
 
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import click
 
@@ -22,13 +24,20 @@ class Duration(click.ParamType[int]):
 
 
 class Time(click.ParamType[str]):
-    """ISO 8601. Without an offset, it is this machine's local time."""
+    """ISO 8601. Without an offset, it is in the command's --timezone (an eager option), or else local time."""
 
     name = "time"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        from governor import cron
+
+        zone = ctx.params.get("timezone") if ctx else None
         try:
             at = datetime.fromisoformat(value)
+            if isinstance(zone, str) and not at.tzinfo:
+                with suppress(ValueError):  # the API refuses the zone, and says why
+                    cron.check_timezone(zone)
+                    at = at.replace(tzinfo=ZoneInfo(zone))
             return (at if at.tzinfo else at.astimezone()).isoformat()
         except (ValueError, OverflowError):
             self.fail(

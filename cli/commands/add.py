@@ -23,6 +23,13 @@ FIELDS = {
     "max_runs": "maxRuns",
     "tag": "tags",
 }
+FLAGS = {field: f"--{option.replace('_', '-')}" for option, field in FIELDS.items()} | {
+    "headersJson": "--header",
+    "retry": "--retries",
+    "rules": "--rule",
+    "watch": "--watch",
+    "notify": "--alert",
+}
 
 
 @click.command()
@@ -32,7 +39,9 @@ FIELDS = {
 @click.option("--every", type=DURATION, help="The baseline as an interval, such as 5m.")
 @click.option("--cron", help="The baseline as a cron expression.")
 @click.option("--at", type=TIME, help="Run once, at this time.")
-@click.option("--timezone", help="The IANA zone for --cron.  [default: UTC]")
+@click.option(
+    "--timezone", is_eager=True, help="The IANA zone for --cron (default: UTC) or --at (local time)."
+)
 @click.option("--min", type=DURATION, help="Never call more often than this.")
 @click.option("--max", type=DURATION, help="Never call less often than this.")
 @click.option("--jitter", type=DURATION, help="Shift its runs by a fixed amount up to this.")
@@ -74,9 +83,7 @@ def add(name: str, url: str | None, url_option: str | None, job: str, as_json: b
     try:
         endpoint = client.add(job, fields)
     except ApiError as error:
-        flags = {field: f"--{option.replace('_', '-')}" for option, field in FIELDS.items()}
-        causes = [f"{flags.get(each['field'], each['field'])}: {each['message']}" for each in error.errors]
-        raise click.ClickException("; ".join(dict.fromkeys(causes)) or error.message) from None
+        raise error.in_flags(FLAGS) from None
     if as_json:
         return output.print_json(endpoint)
     output.say(f"Added {name}. {client.why(endpoint)['next']}")

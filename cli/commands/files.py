@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 import click
 
 from cli.options import json_option
-from cli.output import print_json, say
+from cli.output import plain, print_json, say
 
 dry_run_option = click.option("--dry-run", is_flag=True, help="Show what would change, and change nothing.")
 
@@ -29,6 +29,8 @@ def validate(expression: str, timezone: str, count: int, as_json: bool) -> None:
     from pacewise.parsing import parse
     from pacewise.spec import Timing
 
+    if expression.endswith((".yaml", ".yml", ".json")):
+        raise click.UsageError("to check a file, use `pacewise apply --dry-run -f FILE`")
     now, text = datetime.now(UTC).replace(microsecond=0), expression.strip().removeprefix("@every ")
     try:
         is_duration = re.fullmatch(r"([\d.]+ ?[a-zA-Z]+ ?){1,6}|\d+", text[:100])
@@ -79,7 +81,11 @@ def export(job: str | None, as_json: bool) -> None:
     from cli.client import connect
     from cli.files.export import escaped, to_yaml
 
-    manifest = connect().get("/export", job=job, timeout=600)
+    client = connect()
+    manifest = client.get("/export", job=job, timeout=600)
+    for paused in client.all("/jobs", "jobs", status="paused", name=job):
+        name = plain(paused["name"])
+        click.echo(f"Warning: the job {name} is paused; on another server, this file starts it.", err=True)
     if as_json:
         print_json(escaped(manifest))
     else:

@@ -62,6 +62,8 @@ def list_endpoints(
     ]
     if as_json:
         output.print_json(found)
+    elif not found and (job or tag or action or show):
+        click.echo("No endpoints match.")
     elif not found:
         click.echo("No endpoints. Add one with `pacewise add NAME URL --every 5m`.")
     else:

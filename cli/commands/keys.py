@@ -103,10 +103,15 @@ def revoke(reference: str) -> None:
 
 @keys.command("signing-secret")
 @click.option("--rotate", is_flag=True, help="Replace it first. The old one stays valid for 24 hours.")
-def signing_secret(rotate: bool) -> None:
+@json_option
+def signing_secret(rotate: bool, as_json: bool) -> None:
     """Print the secret with which receivers verify calls."""
     client = connect()
-    click.echo((client.post("/signing-keys/rotate") if rotate else client.get("/signing-keys"))["secret"])
+    found = client.post("/signing-keys/rotate") if rotate else client.get("/signing-keys")
+    if as_json:
+        output.print_json(found)
+    else:
+        click.echo(found["secret"])
 
 
 @keys.command("rotate-fire-key")

@@ -7,11 +7,19 @@ from datetime import UTC, datetime, timedelta
 import click
 
 from cli import output
-from cli.client import Client, Json, connect, path_of
+from cli.client import ApiError, Client, Json, connect, path_of
 from cli.options import DURATION, TIME, endpoint_argument, json_option
 
 FOREVER = "9999-12-31T00:00:00Z"
 TEST_SECONDS = 3700  # the API gives up first
+FLAGS = {
+    "intervalMs": "--every",
+    "nextRunAt": "--at",
+    "nextRunInMs": "--in",
+    "ttlMinutes": "--for",
+    "pausedUntil": "--until",
+    "reason": "--reason",
+}
 reason_option = click.option("--reason", help="Shown wherever Pacewise says why.")
 
 
@@ -25,7 +33,10 @@ def _report(client: Client, endpoint: Json, as_json: bool) -> None:
 def _post(reference: str, action: str, body: Json, as_json: bool) -> None:
     client = connect()
     endpoint = client.endpoint(reference)
-    client.post(f"/endpoints/{endpoint['id']}/{action}", body)
+    try:
+        client.post(f"/endpoints/{endpoint['id']}/{action}", body)
+    except ApiError as error:
+        raise error.in_flags(FLAGS) from None
     _report(client, endpoint, as_json)
 
 
@@ -114,6 +125,8 @@ def pause(reference: str, length: int | None, until: str | None, reason: str | N
     """Pause an endpoint for a while, or until it is resumed."""
     if length is not None and until:
         raise click.UsageError("give --for or --until, not both")
+    if until and datetime.fromisoformat(until) <= datetime.now(UTC):
+        raise click.UsageError(f"--until {until} has passed; give a later time, or use `pacewise resume`")
     if length is not None:
         try:
             until = (datetime.now(UTC) + timedelta(milliseconds=length)).isoformat()
@@ -151,12 +164,16 @@ def disable(reference: str, as_json: bool) -> None:
 @click.command()
 @endpoint_argument
 @click.option("--archive", is_flag=True, help="Keep it and its history, stopped and hidden from lists.")
-def remove(reference: str, archive: bool) -> None:
+@json_option
+def remove(reference: str, archive: bool, as_json: bool) -> None:
     """Delete an endpoint."""
     client = connect()
     endpoint = client.endpoint(reference)
     if archive:
-        client.post(f"{path_of(endpoint)}/archive")
+        endpoint = client.post(f"{path_of(endpoint)}/archive")
     else:
         client.request("DELETE", path_of(endpoint))
-    output.say(f"{'Archived' if archive else 'Removed'} {endpoint['name']}.")
+    if as_json:
+        output.print_json(endpoint)
+    else:
+        output.say(f"{'Archived' if archive else 'Removed'} {endpoint['name']}.")

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from unicodedata import normalize
 
-from cli.client import ApiError, Client
+from cli.client import ApiError, Client, in_durations
 from cli.files.entries import Entry, JobEntry, Json, manifest
 from cli.files.fields import FREE_FORM, short
 from cli.files.jobs import read_jobs
@@ -78,9 +78,8 @@ def _placed(jobs: list[JobEntry], field: str, message: str) -> tuple[Entry, Line
     entry = job.endpoints[int(place[2])] if place[2] else job.job
     if "is a mask" in message:
         message = "is a mask, and this server has no value stored for it; write the value, or ${VARIABLE}"
-    bound = re.fullmatch(r"expected int ([<>])= (\d+)", message)
-    if bound and path.endswith("Ms") and not entry.spellings.get(path, "").endswith("Ms"):
-        message = f"must be at {'least' if bound[1] == '>' else 'most'} {format_duration(int(bound[2]))}"
+    if not entry.spellings.get(path, "").endswith("Ms"):
+        message = in_durations(path, message)
     if message.startswith(("set exactly", "needs", "must not be above")):
         message = re.sub(r"\w+", lambda word: entry.spellings.get(word[0], short(word[0])), message)
     return entry, entry.error(path, message)

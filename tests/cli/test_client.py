@@ -107,3 +107,19 @@ def test_help_lists_every_command_and_completion_offers_them():
 )
 def test_durations_read_and_print_as_people_write_them(text, ms):
     assert (parse_duration(text), format_duration(ms)) == (ms, text)
+
+
+async def test_what_people_type(stack, receiver, command):
+    add = f"add one {receiver.url}"
+    assert "--timeout: must be at most 30m" in await command(f"{add} --every 1h --timeout 1h", 1)
+    assert "--min: must not be above --max" in await command(f"{add} --every 1h --min 2m --max 1m", 1)
+    assert "unknown time zone" in await command(f"{add} --at 2130-01-01T09:00 --timezone tokyo", 1)
+    added = await command(f"{add} --at 2130-01-01T09:00 --timezone Asia/Tokyo --json")
+    assert added["nextRunAt"] == "2130-01-01T00:00:00Z"
+    assert "--for: must be at least 1m" in await command("hint one --every 5s --for 30s", 1)
+    assert "has passed" in await command("pause one --until 2020-01-01T09:00", 2)
+    assert "'list'" in await command("lst", 2)
+    await command("pause one")
+    assert await command("next --json") == await command("next one --json") == []
+    assert (await command("remove one --archive --json"))["status"] == "archived"
+    assert await command("history default/one") == "No runs.\n"
