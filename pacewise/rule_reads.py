@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from pacewise import conditions, readings
-from pacewise.condition_program import Path
+from pacewise.conditions import Path
 
 
 def paths(source: str) -> frozenset[Path]:

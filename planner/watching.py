@@ -9,8 +9,7 @@ from msgspec.structs import replace
 
 from governor import cron
 from pacewise import conditions, rule_reads
-from pacewise.condition_values import kind_of
-from pacewise.conditions import ConditionError
+from pacewise.conditions import ConditionError, kind_of
 from pacewise.model.storable import storable
 from pacewise.plans import Owner, Watching
 from pacewise.records import Run

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pacewise import condition_values, conditions
+from pacewise import conditions
 from pacewise.conditions import ConditionError, check, evaluate, holds, mentions, paths
 
 RUN = {
@@ -183,13 +183,13 @@ def test_a_condition_that_cannot_be_evaluated_says_why(source, cause, capfd, cap
     ],
 )
 def test_runaway_loops_stop(source, monkeypatch):
-    monkeypatch.setattr(condition_values, "MOST_STEPS", 2000)
+    monkeypatch.setattr(conditions.values, "MOST_STEPS", 2000)
     with pytest.raises(ConditionError, match="more than 2,000 steps"):
         evaluate(source, {"body": list(range(500))})
 
 
 def test_costly_steps_stop(monkeypatch):
-    monkeypatch.setattr(condition_values, "thread_time", iter(range(1000)).__next__)
+    monkeypatch.setattr(conditions.values, "thread_time", iter(range(1000)).__next__)
     with pytest.raises(ConditionError, match="processor time"):
         holds("body.all(a, a in body)", {"body": list(range(100))})
 

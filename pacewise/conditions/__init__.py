@@ -5,11 +5,21 @@ from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
-from pacewise.condition_program import VARIABLES, Path, compiled, library_error
-from pacewise.condition_syntax import ConditionError
-from pacewise.condition_values import Evaluation, kind_of, plain
+from pacewise.conditions.program import VARIABLES, Path, compiled, library_error
+from pacewise.conditions.syntax import ConditionError
+from pacewise.conditions.values import Evaluation, kind_of, plain
 
-__all__ = ["VARIABLES", "ConditionError", "check", "evaluate", "holds", "mentions", "paths"]
+__all__ = [
+    "VARIABLES",
+    "ConditionError",
+    "Path",
+    "check",
+    "evaluate",
+    "holds",
+    "kind_of",
+    "mentions",
+    "paths",
+]
 
 
 def check(source: str) -> None:

@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 from time import thread_time
 from typing import Any, NoReturn
 
-from pacewise.condition_syntax import ConditionError
+from pacewise.conditions.syntax import ConditionError
 
 MOST_STEPS = 100_000  # loop steps, and values that map() builds
 MOST_CPU_SECONDS = 1.0  # in loops; stops few steps that are each costly

@@ -5,7 +5,7 @@ from difflib import get_close_matches
 from functools import lru_cache
 from typing import TYPE_CHECKING, NamedTuple
 
-from pacewise.condition_syntax import ConditionError, Node, parse
+from pacewise.conditions.syntax import ConditionError, Node, parse
 
 if TYPE_CHECKING:
     import cel
