@@ -20,7 +20,10 @@ log = structlog.get_logger()
 
 async def run_once(db: Database, ask: asyncio.Event | None = None) -> float | None:
     """How soon to look again, if sooner than usual. `ask` wakes the model's loop, where there is one."""
-    if not await signal_batches.waiting(db):
+    signalled, due = await signal_batches.waiting(db)
+    if ask and due:
+        ask.set()
+    if not signalled:
         return None
     async with db.transaction() as transaction:
         batch = await signal_batches.take(transaction)
@@ -46,8 +49,6 @@ async def run_once(db: Database, ask: asyncio.Event | None = None) -> float | No
         for signal in batch:
             if signal.run and signal.run.finished_at:
                 metrics.reaction.observe((board.now - signal.run.finished_at).total_seconds())
-        if ask and (board.news or any(plan.attention.causes for plan in board.plans.values())):
-            ask.set()
     if len(batch) == taken < signal_batches.BATCH:
         await asyncio.sleep(GATHER_SECONDS)
     return 0

@@ -10,6 +10,9 @@ from pacewise.store import signal_batches, signals, usage
 from planner import batches
 from planner.model.loop import Analyst
 
+POLL_SECONDS = 5  # where LISTEN works, a poll only finds a lost notification, or an analysis that was put off
+MODEL_IDLE_SECONDS = 600  # the signals' loop wakes the model's
+
 # A plan that was made while the tables were small must stay quick once they have grown.
 # A batch need not wait for the disk: if it is lost, so is the removal of its signals, and a scheduler that
 # acts on it first flushes it with its own commit.
@@ -30,9 +33,10 @@ async def serve(settings: Settings, stop: asyncio.Event) -> None:
             own = await exits.enter_async_context(open_database(settings, size=4))
             analyst = Analyst(own, model, setup, limits.model_concurrency, settings.lease_seconds)
             exits.push_async_callback(analyst.close)
-            loops.append(repeat("model", analyst.run_once, 1, analyst.wake))
+            loops.append(repeat("model", analyst.run_once, MODEL_IDLE_SECONDS, analyst.wake))
             ask = analyst.wake
         loops.append(db.listen(signals.CHANNEL, wake.set))
-        loops.append(repeat("signals", lambda: batches.run_once(db, ask), db.poll_seconds, wake))
+        poll = db.poll_seconds if db.pooled else POLL_SECONDS
+        loops.append(repeat("signals", lambda: batches.run_once(db, ask), poll, wake))
         async with present(db, "planner"), alongside(*loops):
             await stop.wait()

@@ -21,8 +21,13 @@ class Signal(Struct, frozen=True, gc=False):
     described: bool  # some endpoint of its job has a description
 
 
-async def waiting(sql: Sql) -> bool:
-    return await sql.fetchval("SELECT min(id) FROM signals") is not None
+async def waiting(sql: Sql) -> tuple[bool, bool]:
+    """Whether there is a signal, and whether an analysis is due. This is an idle planner's only query."""
+    [(signalled, due)] = await sql.fetch(
+        """SELECT (SELECT min(id) FROM signals) IS NOT NULL, EXISTS (
+               SELECT FROM plans WHERE ask_at <= db_now() AND (lease_until IS NULL OR lease_until < db_now()))"""
+    )
+    return signalled, due
 
 
 async def take(transaction: Sql) -> list[Signal]:

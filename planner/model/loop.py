@@ -31,20 +31,17 @@ class Analyst:
     def __init__(
         self, db: Database, model: Model, setup: usage.Setup, slots: int, lease_seconds: float
     ) -> None:
-        self._db, self._model, self._setup, self._slots, self._lease_seconds = (
-            db,
-            model,
-            setup,
-            slots,
-            lease_seconds,
-        )
+        self._db, self._model, self._setup = db, model, setup
+        self._slots, self._lease_seconds = slots, lease_seconds
         self._tasks: dict[UUID, asyncio.Task[None]] = {}
         self._leases: dict[UUID, UUID] = {}
         self._renewed = 0.0
         self.wake = asyncio.Event()
 
-    async def run_once(self) -> None:
-        if self._leases and time.monotonic() - self._renewed > self._lease_seconds / 3:
+    async def run_once(self) -> float | None:
+        """How soon leases need renewing, if there are any."""
+        renewal = self._lease_seconds / 4
+        if self._leases and time.monotonic() - self._renewed > renewal / 2:
             await plans.renew(self._db, self._leases, self._lease_seconds)
             self._renewed = time.monotonic()
         if free := self._slots - len(self._tasks):
@@ -54,6 +51,7 @@ class Analyst:
             ):
                 self._leases[source] = lease_id
                 self._tasks[source] = asyncio.create_task(self._guarded(source, job_id, lease_id))
+        return renewal if self._leases else None
 
     async def close(self) -> None:
         """Analyses under way are left for another planner."""
