@@ -16,7 +16,7 @@ from pacewise.pacing import ONE_SHOT_TTL_MINUTES
 from pacewise.plans import Owner, RuleState, digest
 from pacewise.spec import Rule
 from planner.calls import Call, ClearHints, PauseUntil, ProposeInterval, ProposeNextTime
-from planner.occasion import MS, SLACK, Occasion, without_headers
+from planner.occasion import MS, SLACK, Kind, Occasion, without_headers
 
 MOST_CPU_SECONDS = 1.0  # for all the rules of one endpoint at one reading
 EVENT_LIFE = timedelta(hours=24)
@@ -68,6 +68,11 @@ def is_event(rule: Rule) -> bool:
     return "previous" in rule_reads.variables(rule.when)
 
 
+def _counted(rule: Rule) -> Kind:
+    """Whose runs bring a condition something new: the siblings', if it reads nothing else."""
+    return "sibling" if rule_reads.variables(rule.when) == {"siblings"} else "run"
+
+
 def _concerns(state: RuleState, seen: Occasion) -> bool:
     if seen.kind == "edit":
         return state.result == "pending" and not state.rule.run_now
@@ -87,7 +92,7 @@ def _read(state: RuleState, seen: Occasion, *, late: bool) -> RuleState:
         return replace(state, result="error", streak=0, note=storable(str(error)[:300]))
     if not matched:
         return replace(state, result="unmatched", streak=0, note=None)
-    streak = min(state.streak + (seen.kind == "run"), state.rule.after)
+    streak = min(state.streak + (seen.kind == _counted(state.rule)), state.rule.after)
     return replace(state, result="matched", streak=streak, note=None)
 
 
@@ -118,7 +123,7 @@ def _fire(before: RuleState, state: RuleState, seen: Occasion) -> Verdict:
 def _triggers(before: RuleState, seen: Occasion) -> bool:
     """A reading is looked at again whenever a sibling answers, and must not ask for a run each time."""
     rule = before.rule
-    if rule_reads.variables(rule.when) == {"siblings"}:
+    if _counted(rule) == "sibling":
         return seen.kind == "sibling"
     if seen.kind == "run":
         return True

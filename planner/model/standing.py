@@ -50,6 +50,9 @@ def trial(board: Board, source: UUID, rule: Rule, recent: Sequence[Run]) -> dict
                 errors.append(str(error)[:200])
         streak = streak + 1 if holds else 0
         matched, fired = matched + holds, fired + (streak >= rule.after)
+    if conditions.mentions(rule.when) == {"siblings"}:  # the same answers were read each time
+        matched = streak = min(streak, 1)
+        fired = int(streak >= rule.after)
     result: dict[str, Any] = {"matched": matched, "fired": fired, "streak": streak}
     return result | ({"errors": len(errors), "error": errors[-1]} if errors else {})
 

@@ -130,6 +130,17 @@ def test_a_siblings_answer_does_not_lengthen_a_streak_or_repeat_a_trigger():
     assert job.call("a", HIGH, after=1) == 60
 
 
+def test_a_condition_on_siblings_alone_counts_their_runs():
+    job = Job(a={"rules": [{"when": "siblings.b.body.depth > 100", "after": 3, "runNow": True}]}, b={})
+    for body in (HIGH, HIGH, {"depth": 1}, HIGH, HIGH):
+        job.call("b", body, after=1)
+        assert job.state("a").one_shot is None
+        job.call("a", after=1)
+        assert job.state("a").one_shot is None
+    job.call("b", HIGH, after=1)
+    assert job.wait("a") == 0
+
+
 @pytest.mark.parametrize("targets", [{"a": "a"}, {"a": "b", "b": "a"}])
 def test_a_loop_of_triggers_ends(targets):
     job = Job(
