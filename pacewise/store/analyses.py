@@ -34,6 +34,11 @@ async def add(sql: Sql, analyses: Sequence[Analysis]) -> None:
         )
 
 
+async def remove(sql: Sql, ids: Sequence[UUID]) -> None:
+    if ids:
+        await sql.execute("DELETE FROM analyses WHERE id = ANY($1)", ids)
+
+
 async def get(sql: Sql, tenant_id: UUID, analysis_id: UUID) -> Analysis:
     query = f"SELECT {_COLUMNS} FROM analyses WHERE tenant_id = $1 AND id = $2"
     if row := await sql.fetchrow(query, tenant_id, analysis_id):

@@ -132,6 +132,11 @@ async def renew(sql: Sql, leases: Mapping[UUID, UUID], seconds: float) -> None:
     )
 
 
+async def leased(sql: Sql, endpoint_id: UUID, lease_id: UUID) -> bool:
+    query = "SELECT true FROM plans WHERE endpoint_id = $1 AND lease_id = $2"
+    return bool(await sql.fetchval(query, endpoint_id, lease_id))
+
+
 async def release(sql: Sql, endpoint_id: UUID, lease_id: UUID) -> bool:
     """Whether the lease was still held."""
     query = """UPDATE plans SET lease_id = NULL, lease_until = NULL

@@ -1,7 +1,9 @@
 """One analysis by the model: begun on a board, held with no lock, and concluded on a board."""
 
 import time
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
+from itertools import takewhile
 from uuid import UUID
 
 from msgspec import Struct
@@ -24,11 +26,23 @@ FIRST_BACKOFF = timedelta(seconds=15)
 LONGEST_BACKOFF = timedelta(hours=1)
 
 
+@dataclass
+class Progress:
+    steps: list[Step] = field(default_factory=list)
+    taken: int = 0  # of the steps, before the analysis ended
+    interim: list[UUID] = field(default_factory=list)  # the analyses that record those until it does
+    warnings: list[str] = field(default_factory=list)  # of those analyses
+
+    def ready(self) -> list[Step]:
+        """Rules wait for the end, since the model may mend them once it has seen their trial."""
+        return list(takewhile(lambda step: not isinstance(step, SetRules), self.steps[self.taken :]))
+
+
 class Finding(Struct, frozen=True):
     description: int  # the digest of the one that the model was following
     causes: tuple[str, ...]
     conversation: Conversation
-    steps: list[Step]
+    progress: Progress
     reasoning: str
     duration_ms: int
 
@@ -47,11 +61,12 @@ async def hold(
     source: UUID,
     background: Background,
     history: ReadHistory,
+    progress: Progress,
     budget: int = MOST_TOKENS,
 ) -> Finding:
     """Leaves `board` as it is."""
     started, plan = time.monotonic(), board.plans[source]
-    desk = Desk(board.copy(), source, background.recent, history)
+    desk = Desk(board.copy(), source, background.recent, history, progress.steps)
     tools = desk.tools()
     # The rest of the window is for the model's calls and their results.
     room = model.context_tokens * 7 // 10 - estimate_tokens([tool.definition() for tool in tools])
@@ -65,23 +80,39 @@ async def hold(
     )
     reasoning = (desk.reasoning or talk.text or "The model gave no reasoning.")[:4000]
     duration_ms = round((time.monotonic() - started) * 1000)
-    return Finding(plan.description, plan.attention.taken, talk, desk.steps, reasoning, duration_ms)
+    return Finding(plan.description, plan.attention.taken, talk, progress, reasoning, duration_ms)
+
+
+def act_early(board: Board, source: UUID, description: int, steps: list[Step]) -> None:
+    """Carry out calls of a model that is slow to finish. `description` is the one that it is following."""
+    looks.align(board, source)
+    plan = board.plans[source]
+    if plan.description == description:
+        calls, warnings = _carry_out(board, source, steps)
+        trigger = "; ".join(plan.attention.taken)
+        board.record(source, "model", trigger, calls, "The model had not finished its analysis.", warnings)
+
+
+def _carry_out(board: Board, source: UUID, steps: list[Step]) -> tuple[list[ToolCall], list[str]]:
+    calls, warnings = [], []
+    for step in steps:
+        try:
+            calls += carry_out(board, source, step)
+        except Refused as refusal:
+            warnings.append(f"A call was refused when it was to take effect: {refusal}.")
+    return calls, warnings
 
 
 def conclude(board: Board, source: UUID, finding: Finding, *, leased: bool = True) -> None:
-    talk = finding.conversation
-    warnings = [*talk.warnings, *filter(None, [talk.error])]
+    talk, progress = finding.conversation, finding.progress
+    warnings = [*progress.warnings, *talk.warnings, *filter(None, [talk.error])]
     looks.align(board, source)
     if not leased:
-        warnings.append("Nothing was changed, since another planner had taken this analysis over.")
+        warnings.append("Its last calls changed nothing, since another planner had taken it over.")
     elif board.plans[source].description != finding.description:
-        warnings.append("Nothing was changed, since the endpoint was edited during the analysis.")
+        warnings.append("None of its calls stands, since the endpoint was edited during the analysis.")
     else:
-        for step in finding.steps:
-            try:
-                carry_out(board, source, step)
-            except Refused as refusal:
-                warnings.append(f"A call was refused when the analysis ended: {refusal}.")
+        warnings += _carry_out(board, source, progress.steps[progress.taken :])[1]
         _plan_next(board, source, finding)
     calls = [ToolCall(tool=call.tool, args=call.args, result=call.result) for call in talk.tool_calls]
     trigger = "; ".join(finding.causes)
@@ -117,17 +148,12 @@ def _plan_next(board: Board, source: UUID, finding: Finding) -> None:
 
 def _review_at(board: Board, source: UUID, finding: Finding) -> datetime:
     """Daily, shortly before its rules expire, and when a hint or pause of its own runs out."""
-    plan, times = board.plans[source], [board.now + REVIEW]
+    plan, steps, times = board.plans[source], finding.progress.steps, [board.now + REVIEW]
     if plan.standing:
         times.append(plan.standing.expires_at - (plan.standing.expires_at - board.now) / 10)
-        if (
-            not any(isinstance(step, SetRules) for step in finding.steps)
-            and "a review is due" in finding.causes
-        ):
+        if not any(isinstance(step, SetRules) for step in steps) and "a review is due" in finding.causes:
             times[-1] = plan.standing.expires_at  # it chose not to renew them
-    times += [
-        step.until for step in finding.steps if isinstance(step, ProposeInterval | PauseUntil) and step.until
-    ]
+    times += [step.until for step in steps if isinstance(step, ProposeInterval | PauseUntil) and step.until]
     state = board.endpoints[source].pace.state
     if state.interval_hint and plan.hint_owner and plan.hint_owner.voice == "model":
         times.append(state.interval_hint.expires_at)

@@ -1,7 +1,7 @@
 """The model's tools for one analysis.
 
 They act on a copy of the board, so that the model sees real results. What it did is kept in `steps`, and
-is done again on the endpoints as they then stand, in the transaction that stores the analysis.
+is done again on the endpoints as they then stand, in a transaction that stores the analysis.
 """
 
 import asyncio
@@ -18,7 +18,7 @@ from pacewise.fields import LONGEST_MS
 from pacewise.model import Tool, ToolError
 from pacewise.parsing import parse
 from pacewise.plans import Owner, StandingRules
-from pacewise.records import Run
+from pacewise.records import Run, ToolCall
 from pacewise.spec import Rule
 from planner import tools
 from planner.board import Board
@@ -51,22 +51,27 @@ class SetRules(Struct, frozen=True):
 Step = Call | SetRules
 
 
-def carry_out(board: Board, source: UUID, step: Step) -> None:
-    """Raises Refused."""
+def carry_out(board: Board, source: UUID, step: Step) -> list[ToolCall]:
+    """The changes of pace that a call made. Raises Refused."""
     if isinstance(step, SetRules):
         standing.install(board, source, step.standing, step.streaks)
-    elif isinstance(step, ClearHints):
-        for owner in (step.owner, Owner(source, "watch")):
-            tools.apply(board, msgspec.structs.replace(step, owner=owner))
-    elif tools.apply(board, step) and step.target:
+        return []
+    calls = [step]
+    if isinstance(step, ClearHints):
+        calls.append(msgspec.structs.replace(step, owner=Owner(source, "watch")))
+    made = [done for call in calls if (done := tools.apply(board, call))]
+    if made and step.target:
         attend(board, source, targets=tuple({*board.plans[source].attention.targets, step.target}))
+    return made
 
 
 class Desk:
-    def __init__(self, board: Board, source: UUID, recent: Sequence[Run], history: ReadHistory) -> None:
+    def __init__(
+        self, board: Board, source: UUID, recent: Sequence[Run], history: ReadHistory, steps: list[Step]
+    ) -> None:
         self._board, self._source, self._recent, self._history = board, source, recent, history
         self._endpoint, self._now, self._owner = board.endpoints[source], board.now, Owner(source, "model")
-        self.steps: list[Step] = []
+        self._steps = steps
         self.reasoning: str | None = None
 
     def tools(self) -> list[Tool]:
@@ -186,7 +191,7 @@ class Desk:
             carry_out(self._board, self._source, step)
         except Refused as refusal:
             raise ToolError(f"Refused: {refusal}.") from None
-        self.steps.append(step)
+        self._steps.append(step)
         return tools.outcome(self._board, tools.target_of(self._board, self._source, target))
 
     def _common(self, asked: arguments.Interval | arguments.NextTime | arguments.Pausing) -> dict[str, Any]:

@@ -14,16 +14,18 @@ from pacewise import planning
 from pacewise.errors import Unavailable
 from pacewise.model import Model
 from pacewise.service import RETRY_SECONDS
-from pacewise.store import jobs, plans, runs, usage
+from pacewise.store import analyses, jobs, plans, runs, usage
 from pacewise.store.database import Database, Sql
 from planner import live, metrics
 from planner.board import Board
 from planner.model import analysis, standing
 from planner.model.attention import attend
+from planner.model.desk import Step
 from planner.model.prompt import Background
 
 QUOTA_RECHECK = timedelta(minutes=10)
 WRITE_TRIES = 120
+PATIENCE_SECONDS = 0.4  # a call takes effect after one to two of these, unless the analysis ends first
 log = structlog.get_logger()
 
 
@@ -88,10 +90,7 @@ class Analyst:
         budget = min(setup.tenant_tokens - spent.tenant, setup.endpoint_tokens - spent.endpoint)
         finding = None
         if budget > 0:
-            background = await _background(db, board, source)
-            finding = await analysis.hold(
-                self._model, board, source, background, partial(runs.answers, db, source), budget
-            )
+            finding = await self._hold(board, source, lease_id, budget)
             talk = finding.conversation
             metrics.tokens.inc(talk.total_tokens)
             if talk.error:
@@ -108,6 +107,7 @@ class Analyst:
                 return await _on_board(transaction, source, job_id, partial(_postpone, source, silence))
             work = partial(analysis.conclude, source=source, finding=finding, leased=leased)
             written = await _on_board(transaction, source, job_id, work)
+            await analyses.remove(transaction, finding.progress.interim)
             await usage.charge(transaction, tenant_id, source, finding.conversation.total_tokens, "planner")
             return written
 
@@ -123,6 +123,42 @@ class Analyst:
                 await asyncio.sleep(RETRY_SECONDS)
         if board:
             metrics.count(board)
+
+    async def _hold(self, board: Board, source: UUID, lease_id: UUID, budget: int) -> analysis.Finding:
+        """A hint does not wait for the model's further replies, which may take minutes or never come."""
+        background, progress = await _background(self._db, board, source), analysis.Progress()
+        history = partial(runs.answers, self._db, source)
+        talk = asyncio.create_task(
+            analysis.hold(self._model, board, source, background, history, progress, budget)
+        )
+        try:
+            while True:
+                steps = progress.ready()
+                if (await asyncio.wait([talk], timeout=PATIENCE_SECONDS))[0]:
+                    return talk.result()
+                if steps:
+                    with suppress(Unavailable):
+                        await self._act_early(board, source, lease_id, progress, steps)
+        finally:
+            talk.cancel()
+            await asyncio.wait([talk])
+
+    async def _act_early(
+        self, begun: Board, source: UUID, lease_id: UUID, progress: analysis.Progress, steps: list[Step]
+    ) -> None:
+        job_id, description = begun.endpoints[source].job_id, begun.plans[source].description
+        work = partial(analysis.act_early, source=source, description=description, steps=steps)
+        async with self._db.transaction() as transaction:
+            await plans.lock_job(transaction, job_id)
+            if not await plans.leased(transaction, source, lease_id):
+                return
+            board = await _on_board(transaction, source, job_id, work)
+        progress.taken += len(steps)
+        if board:
+            metrics.count(board)
+            if board.plans[source].description == description:
+                progress.interim.append(board.analyses[-1].id)
+                progress.warnings += board.analyses[-1].warnings
 
 
 async def _on_board(

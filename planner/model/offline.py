@@ -20,6 +20,6 @@ async def analyse(model: Model, board: Board, source: UUID, runs: Sequence[Run])
     successes = sum(run.status == "success" for run in runs)
     background = Background(newest[: standing.TRIAL_READINGS], successes, len(runs) - successes)
     analysis.begin(board, source)
-    finding = await analysis.hold(model, board, source, background, history)
+    finding = await analysis.hold(model, board, source, background, history, analysis.Progress())
     analysis.conclude(board, source, finding)
     return finding

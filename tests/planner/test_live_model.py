@@ -63,6 +63,27 @@ async def test_a_hanging_model_delays_no_rule_and_another_planner_takes_over(sta
         assert (await analyses(stack, queue))[-1]["reasoning"] == "Done."
 
 
+async def test_a_hint_does_not_wait_for_the_model_to_finish(stack, receiver):
+    finish = asyncio.Event()
+
+    async def script(request):
+        if len(request["messages"]) == 2:
+            return calls(("propose_interval", {"intervalMs": 5000}))
+        await finish.wait()
+        return calls(DONE)
+
+    async with ScriptedModel(script) as server:
+        planner(stack, server)
+        queue = await add(stack, receiver, "queue", description="Faster.")
+        [interim] = await until(lambda: analyses(stack, queue))
+        assert interim["toolCalls"][0]["tool"] == "propose_interval"
+        assert (await stack.show(queue))["aiHintIntervalMs"] == 5000
+        finish.set()
+        await settled(stack)
+    [whole] = await analyses(stack, queue)
+    assert [each["tool"] for each in whole["toolCalls"]] == ["propose_interval", "submit_analysis"]
+
+
 async def test_an_analysis_of_an_old_description_changes_nothing(stack, receiver):
     edited = asyncio.Event()
 
