@@ -1,8 +1,10 @@
 """Checks a condition's names and compiles it, with its arithmetic and loops routed through `Evaluation`."""
 
 import logging
+import sys
 from difflib import get_close_matches
 from functools import lru_cache
+from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple
 
 from pacewise.conditions.syntax import ConditionError, Node, parse
@@ -64,6 +66,8 @@ def library_error(error: BaseException) -> str:
 
 
 def _compile(text: str) -> "cel.Program":
+    # The package imports its own terminal program, which would hold up an event loop and is never used.
+    sys.modules.setdefault("cel.cli", ModuleType("cel.cli"))
     import cel
 
     try:
