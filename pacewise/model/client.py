@@ -10,6 +10,7 @@ from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from functools import cache
 from typing import TYPE_CHECKING, Any, Literal
+from urllib.parse import urlsplit
 
 from pacewise.model.storable import storable
 from pacewise.model.window import Message, compact_json
@@ -17,6 +18,7 @@ from pacewise.model.window import Message, compact_json
 if TYPE_CHECKING:
     from openai import AsyncOpenAI
 
+DEFAULT_BASE_URL = "https://api.openai.com/v1"
 MAX_REPLY_BYTES = 1024 * 1024
 MAX_RETRY_AFTER_S = 3600.0
 
@@ -63,13 +65,16 @@ async def connect(model: Model) -> "AsyncOpenAI":
 def _client(model: Model) -> "AsyncOpenAI":
     import openai
 
+    # Given None, the client would take an empty OPENAI_BASE_URL for the address.
+    base_url = model.base_url or DEFAULT_BASE_URL
+    local = urlsplit(base_url).hostname in ("localhost", "127.0.0.1", "::1")  # which no proxy can reach
     client = openai.AsyncOpenAI(
         # The client insists on a key; local servers ignore it.
         api_key=(model.api_key or "").strip() or "none",
-        base_url=model.base_url or None,
+        base_url=base_url,
         max_retries=0,
         timeout=None,
-        http_client=openai.DefaultAsyncHttpxClient(verify=_tls(), timeout=None),
+        http_client=openai.DefaultAsyncHttpxClient(verify=_tls(), timeout=None, trust_env=not local),
     )
     _ = client.chat.completions  # The client imports this on first use.
     return client
@@ -77,9 +82,12 @@ def _client(model: Model) -> "AsyncOpenAI":
 
 @cache
 def _tls() -> ssl.SSLContext:
+    """Trusts the system's authorities too, as the client's own context does. That one is not cached."""
     import httpx
 
-    return httpx.create_ssl_context()
+    context = httpx.create_ssl_context()
+    context.load_default_certs()
+    return context
 
 
 async def ask(client: "AsyncOpenAI", model: Model, request: dict[str, Any]) -> Reply:

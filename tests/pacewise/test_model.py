@@ -9,6 +9,7 @@ import msgspec
 import pytest
 
 from pacewise.model import Model, Tool, ToolCall, ToolError, converse, estimate_tokens
+from pacewise.model.client import connect
 from tests.support.model import ScriptedModel, call, calls, hang, raw, says, tool_results
 
 KEY = "sk-test-0123456789"
@@ -301,7 +302,22 @@ def test_estimates_count_words_digits_and_syllables(text, least):
     assert least <= estimate_tokens(text) <= 2 * least
 
 
+async def test_an_empty_base_url_means_the_default(monkeypatch):
+    monkeypatch.setenv("OPENAI_BASE_URL", "")
+    async with await connect(Model("any")) as client:
+        assert client.base_url.host == "api.openai.com"
+
+
+async def test_a_local_server_is_not_sought_through_a_proxy(monkeypatch):
+    async with ScriptedModel([says("Hello.")]) as server, ScriptedModel() as proxy:
+        monkeypatch.setenv("http_proxy", proxy.url.removesuffix("/v1"))
+        monkeypatch.setenv("no_proxy", "")
+        talk = await converse(Model("scripted", server.url), PROMPT)
+    assert (talk.text, proxy.requests) == ("Hello.", [])
+
+
 def test_heavy_libraries_load_on_first_use():
     code = "import sys, pacewise.model, pacewise.templates\n"
-    code += "sys.exit(bool({'openai', 'jinja2'} & set(sys.modules)))"
+    code += "from pacewise import conditions; conditions.check('ok')\n"
+    code += "sys.exit(bool({'openai', 'jinja2', 'prompt_toolkit'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
