@@ -17,7 +17,7 @@ Snapshot = tuple[dict[UUID, Planned], dict[UUID, list[Run]]]
 async def load(transaction: Sql, ids: set[UUID], edited: set[UUID], *, whole_job: bool = False) -> Snapshot:
     """These endpoints with all that their rules read or steer, in three statements at most."""
     planned = {each[0].id: each for each in await plans.with_listeners(transaction, ids)}
-    counts = dict.fromkeys(edited, 2)
+    with_history = set(edited)
     read: set[tuple[UUID, str]] = set()
     steered: set[tuple[UUID, str]] = set()
     for endpoint, plan in planned.values():
@@ -28,13 +28,13 @@ async def load(transaction: Sql, ids: set[UUID], edited: set[UUID], *, whole_job
         if whole_job:
             read.add((endpoint.job_id, EVERY_SIBLING))
         if any(rule_reads.variables(source) & {"previous", "siblings"} for source in sources):
-            counts[endpoint.id] = 2
+            with_history.add(endpoint.id)
     wanted = {each for each in read | steered if "\0" not in each[1]}
     for endpoint, plan in await plans.named(transaction, wanted):
         planned[endpoint.id] = endpoint, plan
         if read & {(endpoint.job_id, endpoint.spec.name), (endpoint.job_id, EVERY_SIBLING)}:
-            counts.setdefault(endpoint.id, 1)
-    return planned, await answers.seen(transaction, counts)
+            with_history.add(endpoint.id)
+    return planned, await answers.seen(transaction, with_history)
 
 
 def _conditions(endpoint: Endpoint, plan: Plan) -> list[str]:

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from pacewise import rule_reads
 from pacewise.plans import Attention, Owner, RuleState, Watching, digest
 from pacewise.records import Run, ToolCall
+from pacewise.spec import Rule
 from planner import rules, tools, watching
 from planner.board import Board
 from planner.calls import AUTHORS, Call, ClearHints, Refused
@@ -112,7 +113,7 @@ def _follow_rules(board: Board, seen: Occasion) -> None:
                     warnings.append(f"{state.rule.when} holds, but {refusal}.")
             if (
                 state.result == "error"
-                and not _too_early(board, state.rule.when, seen)
+                and not _too_early(board, state.rule, seen)
                 and _newly(before[place], state)
             ):
                 warnings.append(f"{state.rule.when} cannot be evaluated: {state.note}.")
@@ -134,12 +135,17 @@ def _newly(before: RuleState, after: RuleState) -> bool:
     return before.result != "error" or (before.note or "")[:12] != (after.note or "")[:12]
 
 
-def _too_early(board: Board, source: str, seen: Occasion) -> bool:
+def _too_early(board: Board, rule: Rule, seen: Occasion) -> bool:
     """A condition that fails only because a run has yet to happen deserves no warning."""
-    used = rule_reads.variables(source)
-    unrun = seen.endpoint.pace.state.last_started_at is None and used != {"siblings"}
-    named, known = rule_reads.siblings([source]) or (), board.names(seen.endpoint.id)
-    unrun |= any(name in known and name not in seen.variables["siblings"] for name in named)
+    used, siblings = rule_reads.variables(rule.when), seen.variables["siblings"]
+    # One that is meant to cause that run would wait for itself.
+    patient = used != {"siblings"} and not (rule.run_now and not rule.target)
+    unrun = patient and seen.endpoint.pace.state.last_started_at is None
+    named, known = rule_reads.siblings([rule.when]) or (), board.names(seen.endpoint.id)
+    unrun |= any(name in known and name not in siblings for name in named)
+    unrun |= any(
+        name in siblings and not siblings[name]["previous"] for name in rule_reads.compared([rule.when])
+    )
     return unrun or ("previous" in used and seen.variables["previous"] is None)
 
 

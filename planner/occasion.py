@@ -41,25 +41,39 @@ class Occasion(Struct, frozen=True):
         return at + 2 * int(self.variables["durationMs"]) * MS + GRACE
 
 
-def variables(answers: Sequence[Run], siblings: Mapping[str, Run]) -> Reading:
-    """`answers` are the endpoint's own, newest first. It may have none yet."""
+def variables(answers: Sequence[Run], siblings: Mapping[str, Sequence[Run]]) -> Reading:
+    """`answers` are the endpoint's own, and may be none yet. All are newest first."""
+    return _with_previous(answers) | {
+        "siblings": {name: _with_previous(runs) for name, runs in siblings.items()}
+    }
+
+
+def _with_previous(answers: Sequence[Run]) -> Reading:
     nothing = readings.of(body=None, status=0, headers=None, duration_ms=0, ok=True, failure_count=0)
     latest = readings.reading(answers[0]) if answers else nothing
-    return readings.variables(latest, answers[1] if len(answers) > 1 else None, siblings)
+    return latest | {"previous": readings.reading(answers[1]) if len(answers) > 1 else None}
 
 
 def without_headers(seen: Reading) -> Reading:
     """For the model's rules, whose results it sees: a header may hold a secret."""
-    hidden: Reading = {"headers": {}}
-    previous = seen["previous"] and seen["previous"] | hidden
-    siblings = {name: each | hidden for name, each in seen["siblings"].items()}
-    return seen | hidden | {"previous": previous, "siblings": siblings}
+
+    def hidden(reading: Reading) -> Reading:
+        return reading | {
+            "headers": {},
+            "previous": reading["previous"] and reading["previous"] | {"headers": {}},
+        }
+
+    return hidden(seen) | {"siblings": {name: hidden(each) for name, each in seen["siblings"].items()}}
 
 
-def sibling_answers(board: Board, endpoint_id: UUID, wanted: set[str] | None = None) -> dict[str, Run]:
+def sibling_answers(board: Board, endpoint_id: UUID, wanted: set[str] | None = None) -> dict[str, list[Run]]:
     names = board.names(endpoint_id)
     found = ((name, names.get(name)) for name in (names if wanted is None else wanted))
-    return {name: run for name, each in found if each and each != endpoint_id and (run := board.latest(each))}
+    return {
+        name: board.answers[each]
+        for name, each in found
+        if each and each != endpoint_id and board.latest(each)
+    }
 
 
 def occasion(board: Board, endpoint_id: UUID, kind: Kind, answered: UUID) -> Occasion:

@@ -65,7 +65,7 @@ def evaluate(states: Sequence[RuleState], seen: Occasion) -> list[Verdict]:
 
 def is_event(rule: Rule) -> bool:
     """A condition on `previous` tells of something that happened once; any other, of how things are."""
-    return "previous" in rule_reads.variables(rule.when)
+    return "previous" in rule_reads.variables(rule.when) or bool(rule_reads.compared([rule.when]))
 
 
 def _counted(rule: Rule) -> Kind:
@@ -123,6 +123,8 @@ def _fire(before: RuleState, state: RuleState, seen: Occasion) -> Verdict:
 def _triggers(before: RuleState, seen: Occasion) -> bool:
     """A reading is looked at again whenever a sibling answers, and must not ask for a run each time."""
     rule = before.rule
+    if compared := rule_reads.compared([rule.when]):
+        return seen.sibling in compared
     if _counted(rule) == "sibling":
         return seen.kind == "sibling"
     if seen.kind == "run":

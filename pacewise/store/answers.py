@@ -1,6 +1,6 @@
 """The runs that the planner reads, many at a time."""
 
-from collections.abc import Mapping
+from collections.abc import Collection
 from uuid import UUID
 
 from pacewise.records import Run
@@ -23,17 +23,17 @@ async def page(sql: Sql, endpoint_id: UUID, limit: int, offset: int) -> tuple[li
     return [runs.from_row(row) for row in rows], await sql.fetchval(f"SELECT count(*) {source}", endpoint_id)
 
 
-async def seen(sql: Sql, counts: Mapping[UUID, int]) -> dict[UUID, list[Run]]:
-    """So many of each endpoint's latest answers, newest first, leaving out those whose signal still waits."""
+async def seen(sql: Sql, ids: Collection[UUID]) -> dict[UUID, list[Run]]:
+    """Each endpoint's two latest answers, newest first, leaving out those whose signal still waits."""
     found: dict[UUID, list[Run]] = {}
-    if counts:
+    if ids:
         for row in await sql.fetch(
-            f"""SELECT seen.* FROM unnest($1::uuid[], $2::int[]) AS wanted(endpoint, count), LATERAL (
+            f"""SELECT seen.* FROM unnest($1::uuid[]) AS wanted(endpoint), LATERAL (
                     SELECT {runs.WHOLE} FROM runs WHERE endpoint_id = wanted.endpoint AND {runs.ANSWERED}
                         AND id NOT IN (SELECT run_id FROM signals WHERE run_id IS NOT NULL AND endpoint_id = ANY($1))
-                    ORDER BY started_at DESC LIMIT wanted.count) seen
+                    ORDER BY started_at DESC LIMIT 2) seen
                 ORDER BY started_at DESC""",
-            *(list(counts), list(counts.values())),
+            ids,
         ):
             found.setdefault(row["endpoint_id"], []).append(runs.from_row(row))
     return found

@@ -131,9 +131,9 @@ class Desk:
 
     async def _siblings(self, _: arguments.Nothing) -> dict[str, Any]:
         siblings = [
-            {"endpointId": run.endpoint_id, "endpointName": name}
-            | shown.response(run, self._board.endpoints[run.endpoint_id])
-            for name, run in list(sibling_answers(self._board, self._source).items())[:MOST_SIBLINGS]
+            {"endpointId": runs[0].endpoint_id, "endpointName": name}
+            | shown.response(runs[0], self._board.endpoints[runs[0].endpoint_id])
+            for name, runs in list(sibling_answers(self._board, self._source).items())[:MOST_SIBLINGS]
         ]
         return {"count": len(siblings), "siblings": siblings}
 

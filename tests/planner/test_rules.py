@@ -141,6 +141,24 @@ def test_a_condition_on_siblings_alone_counts_their_runs():
     assert job.wait("a") == 0
 
 
+def test_a_siblings_previous_run_makes_one_event():
+    when = "siblings.b.body.id != siblings.b.previous.body.id && siblings.c.ok"
+    job, triggered = Job(a={"rules": [{"when": when, "runNow": True}]}, b={}, c={}), []
+    for batch in (1, 1, 2, 2, 3):
+        for name in "cbc":
+            job.call(name, {"id": batch}, after=1)
+            if job.state("a").one_shot:
+                triggered.append(batch)
+                job.call("a")
+    assert (triggered, job.warnings()) == ([2, 3], [])
+
+
+def test_a_trigger_that_waits_for_its_own_first_run_warns():
+    job = Job(a={"rules": [{"when": "siblings.b.body.id != body.id", "runNow": True}]}, b={})
+    job.call("b", {"id": 1}, after=1)
+    assert "body is null" in job.warnings()[0]
+
+
 @pytest.mark.parametrize("targets", [{"a": "a"}, {"a": "b", "b": "a"}])
 def test_a_loop_of_triggers_ends(targets):
     job = Job(
