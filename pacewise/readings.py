@@ -42,13 +42,6 @@ def reading(run: Run) -> Reading:
     )
 
 
-def variables(latest: Reading, previous: Run | None, siblings: Mapping[str, Run]) -> Reading:
-    return latest | {
-        "previous": reading(previous) if previous else None,
-        "siblings": {name: reading(run) for name, run in siblings.items()},
-    }
-
-
 def siblings_named(sources: Iterable[str]) -> set[str] | None:
     """The siblings that these conditions read; None if one of them ranges over all."""
     paths = [path for source in sources for path in conditions.paths(source) if path[0] == "siblings"]
@@ -62,4 +55,7 @@ async def load(sql: Sql, endpoint: Endpoint, source: str, latest: Reading, *, re
     siblings = (
         await runs.sibling_answers(sql, endpoint, siblings_named([source])) if "siblings" in used else {}
     )
-    return variables(latest, earlier[0] if earlier else None, siblings)
+    return latest | {
+        "previous": reading(earlier[0]) if earlier else None,
+        "siblings": {name: reading(run) for name, run in siblings.items()},
+    }

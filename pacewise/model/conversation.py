@@ -9,9 +9,10 @@ import structlog
 
 from pacewise.model.client import Model, ModelFault, ask, connect
 from pacewise.model.storable import storable
-from pacewise.model.tools import Tool, ToolCall, ToolError
+from pacewise.model.tools import Tool, ToolError
 from pacewise.model.turn import RequestedCall, Turn, read_turn
 from pacewise.model.window import Message, compact_json, estimate_tokens, fit, message_tokens
+from pacewise.records import ToolCall
 
 MAX_CALLS_PER_REPLY = 8
 MAX_RESULT_CHARS = 100_000
@@ -145,7 +146,7 @@ async def _answer_calls(talk: Conversation, model: Model, turn: Turn, tools: dic
                 result = {"error": f"The tool {call.name} failed with {type(error).__name__}."}
                 raise ModelFault(model, result["error"]) from None
             finally:
-                talk.tool_calls.append(ToolCall(call.name, call.args or {}, result))
+                talk.tool_calls.append(ToolCall(tool=call.name, args=call.args or {}, result=result))
                 answers[call.id] = (result if isinstance(result, str) else compact_json(result))[
                     :MAX_RESULT_CHARS
                 ]

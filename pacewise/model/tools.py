@@ -15,14 +15,6 @@ class ToolError(Exception):
     """A refusal. Its message goes back to the model, which may try again."""
 
 
-class ToolCall(msgspec.Struct, frozen=True):
-    """One call as it is stored. The result of a refused call is `{"error": message}`."""
-
-    tool: str
-    args: dict[str, Any]
-    result: Any
-
-
 @dataclass(frozen=True)
 class Tool:
     name: str

@@ -1,4 +1,4 @@
-"""What the planner has yet to look at. A finished run's signal is written with the run, in `leases`."""
+"""What the planner has yet to look at. A finished run's signal is written with the run, in `results`."""
 
 from collections.abc import Sequence
 

@@ -114,13 +114,12 @@ def conclude(board: Board, source: UUID, finding: Finding, *, leased: bool = Tru
     else:
         warnings += _carry_out(board, source, progress.steps[progress.taken :])[1]
         _plan_next(board, source, finding)
-    calls = [ToolCall(tool=call.tool, args=call.args, result=call.result) for call in talk.tool_calls]
     trigger = "; ".join(finding.causes)
     board.record(
         source,
         "model",
         trigger,
-        calls,
+        talk.tool_calls,
         finding.reasoning,
         warnings,
         tokens=talk.total_tokens,

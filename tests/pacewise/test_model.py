@@ -87,8 +87,8 @@ def talk(server, tools):
 async def test_acting_and_submitting_takes_one_request(talk, server):
     result = await talk(calls(SUBMIT, ("propose", {"intervalMs": 5})))
     assert result.tool_calls == [
-        ToolCall("propose", {"intervalMs": 5}, {"ok": True}),
-        ToolCall("submit", SUBMIT[1], SUBMIT[1]),
+        ToolCall(tool="propose", args={"intervalMs": 5}, result={"ok": True}),
+        ToolCall(tool="submit", args=SUBMIT[1], result=SUBMIT[1]),
     ]
     assert (result.finished, result.requests, result.warnings, result.error) == (True, 1, [], None)
     assert result.total_tokens == server.usage[0]["total_tokens"]
