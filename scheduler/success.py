@@ -7,7 +7,7 @@ import msgspec
 from msgspec.structs import replace
 
 from pacewise import conditions, readings
-from pacewise.condition_program import compiled
+from pacewise.conditions.program import compiled
 from pacewise.errors import Unavailable
 from pacewise.records import Endpoint, Outcome
 from scheduler import threads
