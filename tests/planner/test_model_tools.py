@@ -70,6 +70,17 @@ async def test_the_reading_tools_give_the_documented_shapes():
     assert siblings["siblings"][0]["responseBody"] == "x" * 1000 + "...[truncated]"
 
 
+async def test_the_acting_tools_have_the_documented_defaults():
+    job = described()
+    now, submitted = job.board.now, {"reasoning": "Busy.", "actions_taken": ["a"], "confidence": "high"}
+    hints = [("propose_interval", {"intervalMs": 30_000}), ("propose_next_time", {"nextRunAtIso": iso(now)})]
+    await ask(job, calls(*hints, ("submit_analysis", submitted)))
+    state = job.state("a")
+    assert state.interval_hint.expires_at - now == timedelta(minutes=60)
+    assert state.one_shot.expires_at - now == timedelta(minutes=30)
+    assert job.board.analyses[-1].tool_calls[-1].result == {"status": "analysis_complete"} | submitted
+
+
 async def test_extra_fields_go_back_intact():
     entry = call("get_latest_response", {}, extra_content={"google": {"thought_signature": "abc"}})
     _, requests = await ask(described(), calls(entry, reasoning_content="Hmm."), calls(DONE))
