@@ -33,7 +33,6 @@ async def judged(context: Context, endpoint: Endpoint, outcome: Outcome, started
         ok=ok,
         failure_count=endpoint.pace.state.failure_count,
     )
-    await threads.imported("cel")
     try:
         variables = await readings.load(context.db, endpoint, source, latest, recorded=False)
         holds = partial(conditions.holds, source, variables)

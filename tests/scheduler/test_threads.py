@@ -16,7 +16,6 @@ TEMPLATE = {"url": None, "action": {"type": "message", "channel": "ops", "templa
 @pytest.mark.parametrize(
     ("module", "name", "fields"),
     [
-        (threads, "import_module", {"successWhen": "ok"}),
         (threads, "import_module", {"delegate": {}}),
         (conditions, "holds", LOOP),
         (templates, "render", TEMPLATE),
