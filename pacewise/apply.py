@@ -74,6 +74,7 @@ async def apply(
     for number, job in enumerate(request.jobs):
         if (name := name_key(job.name)) in jobs:
             errors.append(FieldError(f"jobs[{number}].name", "is used by two jobs"))
+        errors += validation.name_errors(f"jobs[{number}].name", job.name)
         row = jobs[name] = _job(job, stored.get(name), now)
         for index, fields in enumerate(job.endpoints):
             path = f"jobs[{number}].endpoints[{index}]"

@@ -29,8 +29,7 @@ def refuse(errors: Errors) -> None:
 
 def spec_errors(spec: EndpointSpec, now: datetime | None) -> Errors:
     """`now` is None where the schedule is one already stored, which may have run out since."""
-    if not spec.name.strip() or _CONTROL.search(spec.name):
-        yield FieldError("name", "must be one line of visible text")
+    yield from name_errors("name", spec.name)
     if now:
         yield from timing_errors(spec, now)
     yield from _one_of("url", url=spec.url, action=spec.action)
@@ -51,6 +50,11 @@ def spec_errors(spec: EndpointSpec, now: datetime | None) -> Errors:
         yield from _one_of("watch", above=watch.above, below=watch.below, changes=watch.changes or None)
         if spec.baseline_at:
             yield FieldError("watch", "needs a baseline that repeats")
+
+
+def name_errors(field: str, name: str) -> Errors:
+    if not name.strip() or _CONTROL.search(name):
+        yield FieldError(field, "must be one line of visible text")
 
 
 def timing_errors(timing: Timing, now: datetime) -> Errors:

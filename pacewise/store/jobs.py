@@ -2,6 +2,7 @@
 
 from uuid import UUID
 
+from pacewise import validation
 from pacewise.errors import NotFound
 from pacewise.records import Job, JobSpec, JobStatus
 from pacewise.store.database import Sql
@@ -19,6 +20,7 @@ async def _one(sql: Sql, query: str, *args: object) -> Job:
 
 
 async def create(sql: Sql, tenant_id: UUID, spec: JobSpec) -> Job:
+    validation.refuse(validation.name_errors("name", spec.name))
     query = f"INSERT INTO jobs (tenant_id, name, description) VALUES ($1, $2, $3) RETURNING {_COLUMNS}"
     return await _one(sql, query, tenant_id, spec.name, spec.description)
 
@@ -78,6 +80,7 @@ async def names(sql: Sql, job_ids: set[UUID]) -> dict[UUID, str]:
 
 
 async def update(sql: Sql, tenant_id: UUID, job_id: UUID, spec: JobSpec) -> Job:
+    validation.refuse(validation.name_errors("name", spec.name))
     query = f"""UPDATE jobs SET name = $3, description = $4, updated_at = db_now()
                 WHERE tenant_id = $1 AND id = $2 RETURNING {_COLUMNS}"""
     return await _one(sql, query, tenant_id, job_id, spec.name, spec.description)

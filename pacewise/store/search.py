@@ -15,7 +15,7 @@ Order = Literal["name", "next"]
 _ENABLED = "e.enabled AND (s.next_run_at IS NOT NULL OR s.pace->>'jobPaused' IS NOT NULL)"
 _SHOW: dict[Show, str] = {
     "failing": "(s.failure_count > 0 OR (s.next_run_at IS NULL AND s.pace->>'error' IS NOT NULL))",
-    "adapted": "s.hinted_until > db_now()",
+    "adapted": "s.hinted_until > db_now() AND s.next_run_at IS NOT NULL",
     "paused": "(s.paused_until > db_now() OR e.job_id IN (SELECT id FROM jobs WHERE status = 'paused'))",
     "running": "s.lease_until IS NOT NULL",
     "scheduled": f"s.next_run_at < '{HORIZON.isoformat()}'",  # a later one ends a pause that has no end

@@ -184,3 +184,5 @@ async def test_a_refusal_says_what_would_do(stack):
     ):
         assert advice in (await client.post("/endpoints", json=GOOD | fields)).json()["detail"]
     assert (await client.get("/endpoints?jobId=1")).json()["errors"][0]["field"] == "jobId"
+    for path, body in (("/jobs", {"name": " "}), ("/apply", {"jobs": [{"name": "two\nlines"}]})):
+        assert "one line of visible text" in (await client.post(path, json=body)).json()["detail"]

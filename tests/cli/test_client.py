@@ -119,6 +119,10 @@ async def test_what_people_type(stack, receiver, command):
     assert "--for: must be at least 1m" in await command("hint one --every 5s --for 30s", 1)
     assert "has passed" in await command("pause one --until 2020-01-01T09:00", 2)
     assert "'list'" in await command("lst", 2)
+    await command("hint one --in 1h")
+    await command("disable one")
+    assert (await stack.get("/endpoints", show="adapted"))["total"] == 0
+    await command("enable one")
     await command("pause one")
     assert await command("next --json") == await command("next one --json") == []
     assert (await command("remove one --archive --json"))["status"] == "archived"
