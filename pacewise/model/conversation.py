@@ -1,7 +1,7 @@
 """The loop: ask the model, run the tools it calls, and ask again, within limits."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,6 +17,7 @@ from pacewise.records import ToolCall
 MAX_CALLS_PER_REPLY = 8
 MAX_RESULT_CHARS = 100_000
 
+Charge = Callable[[int], Awaitable[None]]
 log = structlog.get_logger()
 
 
@@ -55,16 +56,18 @@ async def converse(
     max_tokens: int | None = None,
     model_name: str | None = None,
     timeout_s: float | None = None,
+    charge: Charge | None = None,
 ) -> Conversation:
     """Talk until the model is done or a limit is reached. Faults are returned, with the work done so far.
 
     `max_steps` counts requests. `max_tokens` and `timeout_s` cover the whole conversation. No request starts
     unless its prompt fits the budget, but a reply can overshoot it unless `model.limit_parameter` is set.
+    `charge` is given each reply's tokens at once, so they count even if the conversation is cut off.
     """
     conversation = Conversation([storable(message) for message in messages])
     try:
         async with asyncio.timeout(timeout_s):
-            await _talk(conversation, model, model_name or model.name, tools, max_steps, max_tokens)
+            await _talk(conversation, model, model_name or model.name, tools, max_steps, max_tokens, charge)
     except ModelFault as fault:
         conversation.error, conversation.retry_after = str(fault), fault.retry_after
     except TimeoutError:
@@ -73,7 +76,13 @@ async def converse(
 
 
 async def _talk(
-    talk: Conversation, model: Model, name: str, tools: Sequence[Tool], max_steps: int, budget: int | None
+    talk: Conversation,
+    model: Model,
+    name: str,
+    tools: Sequence[Tool],
+    max_steps: int,
+    budget: int | None,
+    charge: Charge | None,
 ) -> None:
     definitions = [tool.definition() for tool in tools]
     request: dict[str, Any] = {"model": name} | ({"tools": definitions} if tools else {})
@@ -97,8 +106,11 @@ async def _talk(
                     request[model.limit_parameter] = min(left, model.context_tokens - size)
             talk.requests += 1
             reply = await ask(client, model, request)
+            before = talk.total_tokens
             talk.prompt_tokens += reply.prompt_tokens or size
             talk.completion_tokens += reply.completion_tokens or message_tokens(reply.message)
+            if charge:
+                await charge(talk.total_tokens - before)
             if reply.cut_off:
                 talk.warn("The model's reply was cut off at a token limit.")
             turn = read_turn(reply.message, talk.messages, MAX_CALLS_PER_REPLY)

@@ -54,6 +54,12 @@ async def _act(context: Context, claim: Claim, run: Current, agent: Agent) -> Ou
     continuing = agent.conversation == "continuing"
     earlier = await conversations.get(db, endpoint.id) if continuing else []
     cap = agent.max_tokens or DEFAULT_TOKENS
+
+    async def charge(tokens: int) -> None:
+        # The reply has been paid for, so nothing that is only bookkeeping may lose it.
+        with suppress(Unavailable):
+            await usage.charge(db, endpoint.tenant_id, endpoint.id, tokens)
+
     talk = await converse(
         model,
         [_briefing(context, endpoint), *earlier, {"role": "user", "content": prompt}],
@@ -62,10 +68,8 @@ async def _act(context: Context, claim: Claim, run: Current, agent: Agent) -> Ou
         max_tokens=min(cap, left),
         model_name=agent.model,
         timeout_s=spec.deadline_ms / 1000,
+        charge=charge,
     )
-    # The answer has been paid for, so nothing that is only bookkeeping may lose it.
-    with suppress(Unavailable):
-        await usage.charge(db, endpoint.tenant_id, endpoint.id, talk.total_tokens)
     outcome = replace(succeeded(spec, talk.text.encode()), headers=_account(talk, agent.model or model.name))
     if not talk.finished:
         cause = talk.error or " ".join(talk.warnings)

@@ -10,6 +10,7 @@ from scheduler.actions import agent as action
 from scheduler.actions import agent_cron, workspace
 from tests.support.channels import add_channel, delivered, told
 from tests.support.model import ScriptedModel, calls, hang, says, tool_results
+from tests.support.waiting import until
 
 
 @pytest.fixture
@@ -153,6 +154,17 @@ async def test_a_run_that_reaches_a_limit_fails_and_says_which(stack, model):
     assert (await stack.run(await stack.add(action=agent(), timeoutMs=1000)))["status"] == "timeout"
     await usage.charge(stack.db, stack.tenant_id, endless["id"], 100_000)
     assert "PACEWISE_TENANT_TOKENS_PER_DAY" in (await stack.run(endless))["errorMessage"]
+
+
+async def test_the_tokens_of_an_interrupted_run_are_charged(stack, model):
+    scheduler = stack.scheduler()
+    model.script = [calls(("get_latest_responses", {})), hang()]
+    endpoint = await stack.add(action=agent())
+    await stack.post(f"/endpoints/{endpoint['id']}/run")
+    await until(lambda: len(model.requests) == 2)
+    await scheduler.stop()
+    assert [run["status"] for run in await stack.runs(endpoint, 1)] == ["cancelled"]
+    assert (await usage.spent(stack.db, stack.tenant_id)).tenant == model.usage[0]["total_tokens"]
 
 
 async def test_what_is_checked_when_saving_and_when_no_model_is_set(stack):
