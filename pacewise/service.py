@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Sequence
 from contextlib import asynccontextmanager, suppress
 from typing import Any
 from uuid import uuid4
@@ -80,12 +80,12 @@ async def alongside(*loops: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
 
 
 @asynccontextmanager
-async def present(db: Database, kind: workers.Kind) -> AsyncIterator[None]:
-    """Let the API see that this worker is alive."""
+async def present(db: Database, kind: workers.Kind, abilities: Sequence[str] = ()) -> AsyncIterator[None]:
+    """Let the API and the schedulers see that this worker is alive."""
     worker_id = uuid4()
     log.info("worker_started", kind=kind)
     async with alongside(
-        repeat("heartbeat", lambda: workers.beat(db, worker_id, kind), workers.BEAT_SECONDS)
+        repeat("heartbeat", lambda: workers.beat(db, worker_id, kind, abilities), workers.BEAT_SECONDS)
     ):
         yield
     with suppress(Unavailable, TimeoutError):

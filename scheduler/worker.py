@@ -21,6 +21,7 @@ from pacewise.store import database, leases, schedules
 from pacewise.store.database import Database
 from pacewise.store.leases import Claim
 from scheduler import actions, alerts, events, metrics, upkeep
+from scheduler.actions import abilities
 from scheduler.calls import Caller
 from scheduler.clock import Clock
 from scheduler.context import Context
@@ -183,6 +184,6 @@ async def serve(settings: Settings, stop: asyncio.Event) -> None:
         open_database(settings) as db,
         open_database(settings, size=3, tuning=TUNING) as hot,
         Caller(settings.networks()) as caller,
-        present(db, "scheduler"),
+        present(db, "scheduler", abilities.of(settings)),
     ):
         await Scheduler(settings, db, hot, caller).serve(stop)

@@ -9,7 +9,7 @@ from uuid import UUID
 import msgspec
 from msgspec.structs import asdict, replace
 
-from pacewise.actions import Chronos
+from pacewise.actions import Agent, Chronos, Handler, Shell
 from pacewise.errors import NotFound
 from pacewise.records import Endpoint, Pace
 from pacewise.spec import EndpointSpec
@@ -62,6 +62,13 @@ def kind(spec: EndpointSpec) -> str:
     return str(spec.action.__struct_config__.tag) if spec.action else "http"
 
 
+def needs(spec: EndpointSpec) -> str | None:
+    """The ability that a scheduler must have to run it."""
+    if isinstance(spec.action, Handler):
+        return f"handler:{spec.action.name}"
+    return kind(spec) if isinstance(spec.action, Agent | Shell) else None
+
+
 def _lane(endpoint: Endpoint) -> int:
     spec = endpoint.spec
     url = spec.action.callback_url if isinstance(spec.action, Chronos) else spec.url
@@ -74,7 +81,7 @@ _SAVE = """
     WITH r AS (
         SELECT * FROM json_to_recordset($1) AS r(id uuid, tenant_id uuid, job_id uuid, name text, kind text,
             enabled bool, adaptive bool, tags text[], spec json, sealed text, created_at timestamptz,
-            updated_at timestamptz, archived_at timestamptz, lane bigint, lease_ms int)
+            updated_at timestamptz, archived_at timestamptz, lane bigint, lease_ms int, needs text)
     ), saved AS (
         INSERT INTO endpoints
         SELECT id, tenant_id, job_id, name, kind, enabled, adaptive, tags, spec, decode(sealed, 'base64'),
@@ -83,9 +90,9 @@ _SAVE = """
             = (excluded.name, excluded.kind, excluded.enabled, excluded.adaptive, excluded.tags, excluded.spec,
                excluded.sealed, excluded.updated_at, excluded.archived_at)
     )
-    INSERT INTO schedules (endpoint_id, tenant_id, lane, lease_ms, pace)
-    SELECT id, tenant_id, lane, lease_ms, 'null' FROM r
-    ON CONFLICT (endpoint_id) DO UPDATE SET lane = excluded.lane, lease_ms = excluded.lease_ms
+    INSERT INTO schedules (endpoint_id, tenant_id, lane, lease_ms, needs, pace)
+    SELECT id, tenant_id, lane, lease_ms, needs, 'null' FROM r
+    ON CONFLICT (endpoint_id) DO UPDATE SET lane = excluded.lane, lease_ms = excluded.lease_ms, needs = excluded.needs
 """
 
 
@@ -100,6 +107,7 @@ def _row(endpoint: Endpoint) -> dict[str, object]:
         "tags": spec.tags,
         "lane": _lane(endpoint),
         "lease_ms": spec.max_execution_time_ms,
+        "needs": needs(spec),
     }
 
 

@@ -11,11 +11,13 @@ from uuid import UUID
 from msgspec import Struct
 
 from pacewise.records import Endpoint
-from pacewise.store import endpoints, outbox
+from pacewise.store import endpoints, outbox, workers
 from pacewise.store.database import Sql, to_json
 
 _MS = timedelta(milliseconds=1)
 SHORTEST_LEASE_MS = 5000  # a shorter maxExecutionTimeMs would lose leases to a moment's delay
+# A run is left to a scheduler that can do it. If none can, any takes it, and it fails with the cause.
+_ABLE = f"(needs IS NULL OR needs = ANY($12::text[]) OR needs <> ALL({workers.ABILITIES}))"
 
 
 class Room(Struct, frozen=True, kw_only=True):
@@ -27,6 +29,7 @@ class Room(Struct, frozen=True, kw_only=True):
     crowded: dict[int, int]  # lanes that are claimed apart, each with its free slots
     per_tenant: int
     busy_tenants: dict[UUID, int]  # the slots that each has in use
+    abilities: Sequence[str]
 
 
 class Claim(Struct, frozen=True, gc=False):
@@ -50,7 +53,7 @@ _CLAIM = f"""
     WITH fresh AS (
         SELECT ctid, lane, tenant_id, wake_at FROM schedules
         WHERE run_id IS NULL AND wake_at <= db_now() AND wake_at >= coalesce($3::timestamptz, '-infinity')
-            AND lane <> ALL($5::bigint[]) AND tenant_id <> ALL($9::uuid[])
+            AND lane <> ALL($5::bigint[]) AND tenant_id <> ALL($9::uuid[]) AND {_ABLE}
         ORDER BY wake_at LIMIT $1 FOR NO KEY UPDATE SKIP LOCKED
     ), due AS (
         SELECT ctid, tenant_id, wake_at
@@ -59,7 +62,7 @@ _CLAIM = f"""
         UNION ALL
         SELECT waiting.* FROM unnest($5::bigint[], $6::int[]) AS crowded(lane, free), LATERAL (
             SELECT ctid, tenant_id, wake_at FROM schedules
-            WHERE lease_until IS NULL AND lane = crowded.lane AND wake_at <= db_now()
+            WHERE lease_until IS NULL AND lane = crowded.lane AND wake_at <= db_now() AND {_ABLE}
             ORDER BY wake_at LIMIT crowded.free FOR NO KEY UPDATE SKIP LOCKED) waiting
     ), taken AS (
         SELECT ctid
@@ -93,6 +96,7 @@ async def claim(sql: Sql, room: Room, lease_ms: int, announce: outbox.Letter | N
         *(room.total, lease_ms, room.since, room.per_lane, list(room.crowded), list(room.crowded.values())),
         *(room.per_tenant, to_json({str(t): n for t, n in room.busy_tenants.items()}), full),
         *((announce.kind, to_json(announce.payload)) if announce else (None, None)),
+        room.abilities,
     )
     now = clock[12]
     claims = [Claim(endpoints.from_row(row), row[13], (row[14] - now) // _MS, row[15]) for row in rows]

@@ -1,5 +1,6 @@
 """Which workers are alive, and what they are behind with."""
 
+from collections.abc import Sequence
 from typing import Literal
 from uuid import UUID
 
@@ -9,6 +10,7 @@ from pacewise.store.database import Sql
 Kind = Literal["scheduler", "planner"]
 BEAT_SECONDS = 5
 _ALIVE = f"seen_at > db_now() - interval '{3 * BEAT_SECONDS} s'"
+ABILITIES = f"ARRAY(SELECT unnest(abilities) FROM workers WHERE {_ALIVE})"
 
 
 class Alive(Record, frozen=True):
@@ -16,11 +18,11 @@ class Alive(Record, frozen=True):
     planners: int
 
 
-async def beat(sql: Sql, worker_id: UUID, kind: Kind) -> None:
+async def beat(sql: Sql, worker_id: UUID, kind: Kind, abilities: Sequence[str]) -> None:
     await sql.execute(
         """WITH gone AS (DELETE FROM workers WHERE seen_at < db_now() - interval '1 day' AND id <> $1)
-           INSERT INTO workers VALUES ($1, $2, db_now()) ON CONFLICT (id) DO UPDATE SET seen_at = db_now()""",
-        *(worker_id, kind),
+           INSERT INTO workers VALUES ($1, $2, db_now(), $3) ON CONFLICT (id) DO UPDATE SET seen_at = db_now()""",
+        *(worker_id, kind, abilities),
     )
 
 

@@ -3,9 +3,11 @@
 import asyncio
 import sys
 import threading
+from uuid import uuid4
 
 from pacewise import Call, Failure
 from pacewise.fields import DAY_MS
+from pacewise.store import workers
 from tests.support.stack import SECRET_KEY
 from tests.support.waiting import until
 
@@ -69,6 +71,27 @@ async def test_failures_name_their_cause_and_spare_the_worker(stack, tmp_path):
     ]:
         run = await stack.run(await stack.add(action=handler(name)))
         assert run["status"] == "failed" and cause in run["errorMessage"]
+
+
+async def test_a_run_is_left_to_a_scheduler_that_can_do_it_while_one_is_alive(stack, tmp_path, receiver):
+    await workers.beat(stack.db, uuid4(), "scheduler", ["handler:greet", "shell", "agent"])
+    stack.scheduler()
+    actions = handler("greet"), {"type": "shell", "command": "true"}, {"type": "agent", "prompt": "Hello."}
+    greeting, command, prompt = waiting = [await stack.add(action=action) for action in actions]
+    for endpoint in waiting:
+        await stack.post(f"/endpoints/{endpoint['id']}/run")
+    assert (await stack.run(await stack.add(receiver.url)))["status"] == "success"
+    assert await workers.backlog(stack.db) == 3
+
+    listed = f"greet={__name__}:greet"
+    stack.scheduler(PACEWISE_HANDLERS=listed, PACEWISE_SHELL="on", PACEWISE_WORKSPACE=str(tmp_path))
+    assert [(await stack.runs(each, 1))[0]["status"] for each in (greeting, command)] == ["success"] * 2
+    announced = "SELECT count(*) = 2 FROM workers WHERE abilities @> '{shell,handler:greet}'"
+    await until(lambda: stack.db.fetchval(announced))
+
+    await stack.advance(seconds=3 * workers.BEAT_SECONDS)
+    [run] = await stack.runs(prompt, 1)
+    assert "PACEWISE_MODEL" in (await stack.get(f"/runs/{run['runId']}"))["errorMessage"]
 
 
 async def test_a_thread_that_outlives_its_timeout_is_not_overlapped(stack, tmp_path):

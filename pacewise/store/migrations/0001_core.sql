@@ -71,6 +71,7 @@ CREATE TABLE schedules (
     version bigint NOT NULL DEFAULT 0,
     history_bytes bigint NOT NULL DEFAULT 0, -- at least the size of the stored runs
     lease_ms integer,
+    needs text, -- one of workers.abilities; null where any scheduler will do
     run_id uuid,
     claimed_at timestamptz,
     lease_until timestamptz,
@@ -167,5 +168,6 @@ CREATE TABLE channels (
 CREATE TABLE workers (
     id uuid PRIMARY KEY,
     kind text NOT NULL,
-    seen_at timestamptz NOT NULL
+    seen_at timestamptz NOT NULL,
+    abilities text[] NOT NULL
 );
