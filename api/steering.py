@@ -5,7 +5,7 @@ from datetime import timedelta
 from governor import Pause
 from governor.choice import HORIZON
 from pacewise import pacing
-from pacewise.errors import invalid
+from pacewise.errors import Conflict, invalid
 from pacewise.fields import IntervalMs, Moment, Reason, Record, SpanMs, TtlMinutes
 from pacewise.records import Endpoint, Pace
 
@@ -16,6 +16,8 @@ class IntervalRequest(Record, frozen=True, kw_only=True):
     reason: Reason | None = None
 
     def apply(self, endpoint: Endpoint) -> Pace:
+        if endpoint.spec.baseline_at:
+            raise Conflict("this endpoint runs once, so it has no interval to change; add a one-shot instead")
         hint = pacing.interval_hint(endpoint.now, self.interval_ms, self.ttl_minutes, "user", self.reason)
         return pacing.steer(endpoint, interval_hint=hint)
 

@@ -19,7 +19,7 @@ class KeyRequest(Record, frozen=True, kw_only=True):
 
     name: Name
     scope: Literal["read", "write", "admin"] | None = None
-    agent: Annotated[str, Meta(min_length=1, max_length=100, pattern=r"^[^\s]+$")] | None = None
+    agent: Annotated[str, Meta(min_length=1, max_length=100, pattern=r"^[^\s\x00-\x1f\x7f]+$")] | None = None
 
 
 class NewKey(Key, frozen=True, kw_only=True):

@@ -12,6 +12,8 @@ async def soon(stack, minutes=5):
 async def test_a_run_once_fires_once_and_again_only_for_a_new_time(stack, receiver):
     stack.scheduler()
     endpoint = await stack.add(receiver.url, baselineAt=await soon(stack))
+    hint = await stack.api.post(f"/endpoints/{endpoint['id']}/hints/interval", json={"intervalMs": 1000})
+    assert hint.status_code == 409
     assert (await stack.tick(endpoint))["source"] == "baseline-at"
     shown = await stack.show(endpoint)
     assert (shown["status"], shown["enabled"], "nextRunAt" in shown) == ("finished", False, False)
