@@ -12,12 +12,22 @@ from api.app import create_app
 from pacewise.errors import SetupError
 from pacewise.service import open_database
 from pacewise.settings import Settings
+from pacewise.store.database import wait
 
 DRAIN_SECONDS = 5
 log = structlog.get_logger()
 
 
 class _Server(uvicorn.Server):
+    def __init__(self, config: uvicorn.Config, stop: asyncio.Event) -> None:
+        super().__init__(config)
+        self._stop = stop
+
+    async def main_loop(self) -> None:
+        """uvicorn's own wakes ten times a second to look for a stop. A tick renews the Date header."""
+        while not (await self.on_tick(0) or await wait(self._stop, 1)):
+            pass
+
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
         yield  # the process handles signals, and sets `stop`
@@ -44,9 +54,5 @@ async def serve(settings: Settings, stop: asyncio.Event, listener: socket.socket
             ws="none",
             timeout_graceful_shutdown=DRAIN_SECONDS,
         )
-        server = _Server(config)
-        stopping = asyncio.create_task(stop.wait())
-        stopping.add_done_callback(lambda _: setattr(server, "should_exit", True))
         log.info("api_started", port=listener.getsockname()[1])
-        await server.serve([listener])
-        stopping.cancel()
+        await _Server(config, stop).serve([listener])

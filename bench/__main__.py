@@ -12,7 +12,7 @@ from bench.reads import reads
 from bench.runs import drain, hanging, light, steady
 
 PARTS = {part.__name__: part for part in (drain, light, steady, hanging, reaction, reads, idle)}
-MOST_SECONDS = 900  # for each part
+MOST_SECONDS = 1800  # for each part
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - PARTS.keys():

@@ -12,8 +12,8 @@ from bench.report import figure
 from bench.rig import Rig, cpu_seconds, percentile, rig, running, sleep_until, until
 
 DRAINED = 20_000
-ROUNDS = 3
-PGQUEUER_BATCHES = (100, 250, 500, 1000)
+ROUNDS = 5
+PGQUEUER_BATCHES = (25, 50, 100, 250, 500, 1000)
 MINUTE = 60
 
 

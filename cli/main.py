@@ -69,4 +69,6 @@ def pacewise() -> None:
 
 
 def main() -> None:
+    # httpx loads its own command line, and rich with it, unless that fails: a sixth of a client command's time.
+    sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]
     pacewise(prog_name="pacewise")
