@@ -19,7 +19,7 @@ from pacewise.spec import EndpointSpec
 from pacewise.store import endpoints, jobs, runs, tenants
 from pacewise.store.database import Database
 
-CYCLE, CALM, SURGE = 60, 9, 18  # seconds
+CYCLE, CALM, SURGE = 60, 5, 13  # seconds
 ENDPOINT = {
     "name": "demo-queue",
     "baselineIntervalMs": 5000,
