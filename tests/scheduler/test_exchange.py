@@ -1,0 +1,65 @@
+"""The framing that Pacewise does itself, in place of aiohttp's session."""
+
+import pytest
+
+from scheduler.calls import Caller
+from tests.scheduler.wire import LOOPBACK, answer, call, serving
+
+CHUNKED = b"HTTP/1.1 200 X\r\nTransfer-Encoding: chunked\r\n\r\n1\r\n4\r\n1\r\n2\r\n0\r\n\r\n"
+
+
+@pytest.fixture
+async def caller():
+    async with Caller(LOOPBACK) as caller:
+        yield caller
+
+
+@pytest.mark.parametrize(
+    ("method", "first", "status", "body"),
+    [
+        ("GET", b"HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\n" + answer(b"42"), 200, b"42"),
+        ("GET", CHUNKED, 200, b"42"),
+        ("HEAD", b"HTTP/1.1 200 X\r\nContent-Length: 5\r\n\r\n", 200, None),
+        ("POST", b"HTTP/1.1 204 X\r\n\r\n", 204, None),
+    ],
+)
+async def test_a_whole_response_leaves_its_connection_for_the_next_call(caller, method, first, status, body):
+    async with serving(first, answer(b"7")) as server:
+        one, two = await call(caller, server.url, method), await call(caller, server.url + "?a=1")
+    assert (one.status, one.body, one.error, two.body, len(server.writers)) == (status, body, None, b"7", 1)
+    assert [request.path for request in server.requests] == ["/", "/?a=1"]
+    assert server.requests[0].headers.get("content-length") == ("0" if method == "POST" else None)
+
+
+async def test_a_body_may_end_with_its_connection(caller):
+    async def close_after(writer):
+        writer.write(b"HTTP/1.0 200 X\r\n\r\n42")
+
+    async with serving(close_after) as server:
+        reply = await call(caller, server.url)
+    assert (reply.body, reply.error) == (b"42", None)
+
+
+@pytest.mark.parametrize("headers", [{"X": "a\r\nY: b"}, {"X": "a\nY: b"}, {"X\r": "a"}, {"X": "a\0"}])
+async def test_a_line_break_in_a_header_sends_nothing(caller, headers):
+    async with serving(answer()) as server:
+        reply = await call(caller, server.url, headers=headers)
+    assert "could not be sent" in reply.error and server.writers == []
+
+
+async def test_configured_headers_replace_the_defaults_but_not_the_framing(caller):
+    headers = {
+        "host": "other.test",
+        "USER-AGENT": "mine",
+        "Content-Length": "1",
+        "Transfer-Encoding": "chunked",
+    }
+    async with serving(answer()) as server:
+        await call(caller, server.url, "PUT", headers, b"abc")
+    [request] = server.requests
+    assert (request.headers["host"], request.headers["user-agent"], request.body) == (
+        "other.test",
+        "mine",
+        b"abc",
+    )
+    assert "transfer-encoding" not in request.headers
