@@ -1,6 +1,7 @@
 """One PostgreSQL for the whole run, and a database of its own for each test, cloned from a template."""
 
 import asyncio
+import gc
 import tempfile
 import uuid
 from pathlib import Path
@@ -14,6 +15,12 @@ from tests.support.receiver import Receiver
 from tests.support.stack import Stack, with_database
 
 QUICK = {"fsync": "off", "synchronous_commit": "off", "full_page_writes": "off", "shared_buffers": "64MB"}
+
+
+def pytest_collection_finish():
+    """Each test builds an application, and the collector would walk every imported module for it."""
+    gc.freeze()
+    gc.set_threshold(50_000, 10, 10)
 
 
 async def _admin(url, statement):
