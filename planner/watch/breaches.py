@@ -103,4 +103,4 @@ class Breaches(Struct, frozen=True, tag="breaches"):
             return f"{reading} is clear of {limit}"
         if max(self.short, self.long) > 1.2 * self.usual:
             return f"recent readings came nearer than usual to {limit}"
-        return f"readings tend to come nearer to {limit} at about this time"
+        return f"{reading} is clear of {limit}, but spare calls or the time of day favour a sooner look"
