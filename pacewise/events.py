@@ -1,7 +1,6 @@
 """The job-event protocol: one topic for each job, and JSON payloads of schema version 1."""
 
 import json
-import re
 from datetime import UTC, datetime
 from typing import Annotated, Any, Literal
 
@@ -10,6 +9,7 @@ from msgspec import Meta, Struct
 
 from pacewise.errors import invalid
 from pacewise.fields import MASK, Record
+from pacewise.text import clean
 
 SCHEMA_VERSION = 1
 MAX_BYTES = 16 * 1024
@@ -18,7 +18,6 @@ MAX_SEQ = 2**53 - 1  # the largest whole number that every JSON reader holds exa
 TERMINAL = ("completed", "error")
 TOKEN = "auth_token"
 Kind = Literal["started", "permission_required", "progress", "completed", "error"]
-_UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
 
 
 class Event(Struct, frozen=True, kw_only=True):
@@ -88,7 +87,7 @@ def decode(payload: bytes, job_id: str) -> Event:
 
 def _storable(value: Any, depth: int) -> Any:
     if isinstance(value, str):
-        return _UNSTORABLE.sub("\ufffd", value)
+        return clean(value)
     if not isinstance(value, dict | list):
         return value
     if not depth:

@@ -11,10 +11,10 @@ import msgspec
 from msgspec import Struct, inspect
 
 from pacewise.errors import FieldError, Invalid, invalid
+from pacewise.text import UNSTORABLE, clean
 
 MAX_DEPTH = 32
 S = TypeVar("S", bound=Struct)
-_UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
 
 
 def decode(body: bytes) -> Any:
@@ -108,14 +108,14 @@ def _plain(message: str, choices: Iterator[str]) -> str:
 
 
 def _join(path: str, name: object) -> str:
-    name = _UNSTORABLE.sub("\ufffd", str(name)[:100])
+    name = clean(str(name)[:100])
     return f"{path}.{name}" if path else name
 
 
 def _unstorable(value: Any, path: str, depth: int) -> Iterator[FieldError]:
     if depth > MAX_DEPTH:
         yield FieldError(re.split(r"[.\[]", path)[0], f"is nested more than {MAX_DEPTH} deep")
-    elif isinstance(value, str) and _UNSTORABLE.search(value):
+    elif isinstance(value, str) and UNSTORABLE.search(value):
         yield FieldError(path, "holds a NUL or a lone surrogate")
     elif isinstance(value, dict):
         for name, item in value.items():

@@ -12,10 +12,10 @@ from pacewise.records import Endpoint, Outcome, Pace
 from pacewise.spec import EndpointSpec, Notify
 from pacewise.store.notifications import KIND, Notification, addressed
 from pacewise.store.outbox import Letter
+from pacewise.text import clean
 from scheduler.channels.courier import Courier
 from scheduler.channels.send import MAX_CHARS, NotSent, send, shortened
 from scheduler.context import Context
-from scheduler.responses import clean
 
 MAX_OUTPUT_CHARS = 4000
 MAX_ERROR_CHARS = 1000

@@ -10,13 +10,14 @@ from typing import Self
 import aiohttp
 import msgspec
 
+from pacewise.text import clean
 from scheduler import exchange, urls
 from scheduler.connections import NOT_RESENT, Connector
 from scheduler.deadlines import Deadlines
 from scheduler.exchange import NotHttp, Response
 from scheduler.guard import Network, Refused
 from scheduler.masking import mask
-from scheduler.responses import charset_of, clean, retry_after, storable, storable_headers
+from scheduler.responses import charset_of, retry_after, storable, storable_headers
 
 MAX_REDIRECTS = 5
 

@@ -7,7 +7,8 @@ from functools import lru_cache
 from itertools import accumulate
 from urllib.parse import quote
 
-MASK = "********"
+from pacewise.fields import MASK
+
 # JSON inside a JSON string is escaped twice, and a log of that three times.
 MAX_ESCAPINGS = 3
 

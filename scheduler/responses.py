@@ -9,6 +9,7 @@ from encodings.aliases import aliases
 
 import msgspec
 
+from pacewise.text import clean
 from scheduler.masking import mask
 
 MAX_JSON_DEPTH = 64
@@ -28,7 +29,6 @@ _ANY_MARK = tuple(_MARKS)
 _CHARSETS = {name: name for name in (*aliases.values(), "koi8_u", "cp874")} | aliases
 _SUPERSETS = {"ascii": "utf_8", "gb2312": "gb18030", "gbk": "gb18030"}
 
-_UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
 _SUSPECT_ESCAPE = re.compile(r"\\u(?:0000|[dD][89a-fA-F])")
 _SOUND_OR_UNSTORABLE_ESCAPE = re.compile(
     r"(\\\\|\\u[dD][89abAB][0-9a-fA-F]{2}\\u[dD][c-fC-F][0-9a-fA-F]{2})|\\u(?:0000|[dD][89a-fA-F][0-9a-fA-F]{2})"
@@ -40,13 +40,6 @@ _SECONDS = re.compile(r"[0-9]+(?:\.[0-9]+)?")
 
 _encode = msgspec.json.Encoder().encode
 _decode = msgspec.json.Decoder().decode
-
-
-def clean(text: str) -> str:
-    """Replaces NUL and lone surrogates, which PostgreSQL cannot store."""
-    if text.isascii() and "\x00" not in text:
-        return text
-    return _UNSTORABLE.sub("\ufffd", text)
 
 
 def storable(

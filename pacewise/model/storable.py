@@ -1,18 +1,17 @@
 """Makes what a model says fit for PostgreSQL's text and jsonb."""
 
 import math
-import re
 from typing import Any
 
-MAX_DEPTH = 32
+from pacewise.text import clean
 
-_UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
+MAX_DEPTH = 32
 
 
 def storable(value: Any, depth: int = 0) -> Any:
     """Copy a JSON value. NUL and lone surrogates become U+FFFD; NaN and infinities become text."""
     if isinstance(value, str):
-        return _UNSTORABLE.sub("\ufffd", value)
+        return clean(value)
     if isinstance(value, float) and not math.isfinite(value):
         return str(value)
     if isinstance(value, dict | list | tuple) and depth >= MAX_DEPTH:

@@ -17,13 +17,13 @@ from pacewise.attempts import Current
 from pacewise.errors import Unavailable
 from pacewise.records import Endpoint, Outcome
 from pacewise.store.leases import Claim
+from pacewise.text import clean
 from scheduler import threads
 from scheduler.actions import handler_registry, workspace
 from scheduler.actions.handler_builtins import BUILT_IN
 from scheduler.actions.texts import own_secrets, succeeded
 from scheduler.context import Context
 from scheduler.masking import mask
-from scheduler.responses import clean
 
 THREADS = 64
 MAX_ERROR_CHARS = 1000

@@ -18,12 +18,12 @@ from pacewise.errors import SetupError
 from pacewise.records import Outcome
 from pacewise.settings import Count, Settings, load
 from pacewise.store.leases import Claim
+from pacewise.text import clean
 from scheduler.actions import shell_policy, workspace
 from scheduler.actions.shell_process import Process
 from scheduler.actions.texts import own_secrets, succeeded
 from scheduler.context import Context
 from scheduler.masking import mask
-from scheduler.responses import clean
 
 SHOWN_STDERR_BYTES = 2000
 HOUR = timedelta(hours=1)
