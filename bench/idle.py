@@ -5,8 +5,9 @@ import statistics
 import tempfile
 import time
 
+from bench.chaos.cluster import free_port
 from bench.report import figure
-from bench.rig import cpu_seconds, free_port, running
+from bench.rig import cpu_seconds, running
 
 SECONDS = 30
 

@@ -7,8 +7,9 @@ from collections.abc import Callable
 import httpx
 
 from bench import seed
+from bench.chaos.cluster import free_port
 from bench.report import figure
-from bench.rig import free_port, percentile, rig, until
+from bench.rig import percentile, rig, until
 from pacewise.store import keys, sessions
 
 REQUESTS = 100

@@ -5,9 +5,10 @@ from subprocess import PIPE
 import pytest
 from click.testing import CliRunner
 
+from bench.chaos.cluster import free_port
 from cli.main import pacewise
 from tests.support import mqtt
-from tests.support.mqtt import delegate, event, free_port
+from tests.support.mqtt import delegate, event
 from tests.support.stack import COMMAND, own_environment
 
 broker = mqtt.broker

@@ -2,20 +2,15 @@
 
 import asyncio
 import json
-import socket
 import threading
 
 import paho.mqtt.client as paho
 import pytest
 from aiohttp import web
 
+from bench.chaos.cluster import free_port
 from pacewise.store import delegations
 from tests.support.waiting import until
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
 
 
 def topic_of(job_id):
